@@ -1,0 +1,76 @@
+"""Small asyncio tools."""
+
+import asyncio
+from collections.abc import Collection, Coroutine
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+def run(main: Coroutine[Any, Any, T]) -> T:
+    """Run on uvloop, or on plain asyncio where uvloop has no wheel."""
+    try:
+        import uvloop
+    except ImportError:
+        return asyncio.run(main)
+    return uvloop.run(main)
+
+
+def now() -> float:
+    """Monotonic seconds: the time base of every timer and every arrival time."""
+    return asyncio.get_running_loop().time()
+
+
+async def sleep_until(moment: float) -> None:
+    await asyncio.sleep(max(0.0, moment - now()))
+
+
+async def forever() -> None:
+    await asyncio.get_running_loop().create_future()
+
+
+async def wait(flag: asyncio.Event, seconds: float | None) -> bool:
+    """Wait for a flag; False if the time ran out first."""
+    try:
+        async with asyncio.timeout(seconds):
+            await flag.wait()
+    except TimeoutError:
+        return flag.is_set()
+    return True
+
+
+async def cancel(tasks: Collection[asyncio.Task[Any]]) -> list[Any]:
+    """Cancel tasks and wait for them to end. Returns each one's result or exception."""
+    for task in tasks:
+        task.cancel()
+    return await asyncio.gather(*tasks, return_exceptions=True)
+
+
+async def race(*jobs: Coroutine[Any, Any, Any]) -> None:
+    """Run jobs until the first one ends, then cancel the rest.
+
+    Unlike a TaskGroup, this raises a job's exception as it is, not wrapped in a group.
+    """
+    tasks = [asyncio.create_task(job) for job in jobs]
+    try:
+        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        outcomes = await cancel(tasks)
+    for outcome in outcomes:
+        if isinstance(outcome, Exception):
+            raise outcome
+
+
+class Backoff:
+    """Delays that double from `first` up to `longest`."""
+
+    def __init__(self, first: float, longest: float) -> None:
+        self._first = self._next = first
+        self._longest = longest
+
+    def next(self) -> float:
+        delay, self._next = self._next, min(self._next * 2, self._longest)
+        return delay
+
+    def reset(self) -> None:
+        self._next = self._first
