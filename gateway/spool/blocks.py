@@ -1,0 +1,123 @@
+"""Packs records into blocks: runs of consecutive records, as compressed JSON Lines.
+
+Neighbouring readings differ in few bytes, so a run compresses several times better than its records
+would alone. A run holds one tier only, so that making room never has to split a block.
+"""
+
+import enum
+import zlib
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from gateway.records import Dropped, Event, Record, Stamp
+
+BLOCK_BYTES = 65_536  # before compression; a block ends with the record that passes this
+BLOCK_SPAN_MS = 10_000  # no record is further than this from its block's time
+
+# Primes the compressor, which matters for blocks of one record. Each spool keeps its own copy, so
+# this can change without a new format.
+DICTIONARY = (
+    b'"type":"sunguide.status","data":{"plc":1,"unit":1,"name":null,"lamp":"normal","switch":'
+    b'"type":"vbs.event","data":{"code":"alcohol_mg_l":null,"device_time":"serial":"tab_serial":'
+    b'"type":"md30.reading","data":{"unit":1,"count":"air_temp_c":-,"humidity_pct":"dew_point_c":-'
+    b',"frost_point_c":-,"surface_temp_c":-,"surface_state":"dry","en15518_state":"slippery",'
+    b'"grip":0.,"water_mm":0.0,"ice_mm":0.0,"snow_mm":0.0,"warnings":[],"errors":[]}}'
+    b'"type":"adec.vehicle","data":{"address":1,"name":null,"counter":"speed_kmh":"class_code":7,'
+    b'"class_name":"car","occupancy_s":0.,"gap_s":"length_m":"lane_position":null,"stamp_s":null,'
+    b'"passed_at":"timing":"gap"}}"fix_age_s":null,"source":"fixed"},'
+    b'"type":"clearroads.event","data":{"values":{},"changed":[],"stored":false,'
+    b'"possible_duplicate":false,"supplied":{}}}"type":"gateway.position","clock":"unverified",'
+    b'{"id":"","gateway":"","seq":,"device":"","priority":"routine","time":"202Z","clock":"gps",'
+    b'"position":{"lat":,"lon":-,"speed_mps":,"heading_deg":,"fix_age_s":0.,"source":"nmea"},'
+)
+
+
+class Tier(enum.IntEnum):
+    """The order in which unsent records are given up."""
+
+    STREAM = 0
+    ROUTINE = 1
+    ALARM = 2
+
+
+class Entry(NamedTuple):
+    """A record that has no number yet."""
+
+    device: str
+    event: Event
+    stamp: Stamp
+
+    @property
+    def tier(self) -> Tier:
+        if self.event.alarm:
+            return Tier.ALARM
+        return Tier.STREAM if self.event.stream else Tier.ROUTINE
+
+
+class Block(NamedTuple):
+    """One row of the `blocks` table."""
+
+    last_seq: int
+    records: int
+    tier: int
+    time_ms: int
+    body: bytes
+
+
+class Packer:
+    def __init__(self, gateway: str, tag: str, dictionary: bytes) -> None:
+        self._gateway = gateway
+        self._tag = tag
+        self._dictionary = dictionary
+
+    def pack(self, entries: Iterable[Entry], after_seq: int) -> Iterator[Block]:
+        lines: list[bytes] = []
+        size, run_tier, run_time, seq = 0, Tier.STREAM, 0, after_seq
+        for entry in entries:
+            tier, time_ms = entry.tier, int(entry.stamp.time.timestamp() * 1000)
+            fits = tier == run_tier and abs(time_ms - run_time) < BLOCK_SPAN_MS
+            if lines and not (fits and size < BLOCK_BYTES):
+                yield self._block(lines, seq, run_tier, run_time)
+                lines = []
+            if not lines:
+                size, run_tier, run_time = 0, tier, time_ms
+            seq += 1
+            lines.append(self._line(entry, seq))
+            size += len(lines[-1])
+        if lines:
+            yield self._block(lines, seq, run_tier, run_time)
+
+    def _block(self, lines: list[bytes], last_seq: int, tier: Tier, time_ms: int) -> Block:
+        compressor = zlib.compressobj(zdict=self._dictionary)
+        body = compressor.compress(b"\n".join(lines)) + compressor.flush()
+        return Block(last_seq, len(lines), tier, time_ms, body)
+
+    def _line(self, entry: Entry, seq: int) -> bytes:
+        device, event, stamp = entry
+        try:
+            record = Record(
+                id=f"{self._gateway}:{self._tag}:{seq}",
+                gateway=self._gateway,
+                seq=seq,
+                device=device,
+                type=event.type,
+                priority="alarm" if event.alarm else "routine",
+                time=stamp.time,
+                clock=stamp.clock,
+                position=stamp.position,
+                data=event.model_dump(mode="json"),
+            )
+            return record.model_dump_json().encode()
+        except ValueError:  # one event that JSON cannot hold must not block all behind it
+            if isinstance(event, Dropped):
+                raise
+            return self._line(Entry(device, Dropped(count=1, reason="unwritable"), stamp), seq)
+
+
+def unpack(body: bytes, dictionary: bytes) -> list[bytes]:
+    """A block's records as lines of JSON. Damage raises zlib.error."""
+    decompressor = zlib.decompressobj(zdict=dictionary)
+    text = decompressor.decompress(body)
+    if not decompressor.eof:
+        raise zlib.error("the block is cut short")
+    return text.split(b"\n")

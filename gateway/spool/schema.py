@@ -1,0 +1,63 @@
+"""The layout of the database, and its version."""
+
+import secrets
+import sqlite3
+from pathlib import Path
+
+from gateway.errors import SpoolError
+from gateway.spool.blocks import DICTIONARY
+
+FILE_NAME = "spool.db"
+FORMAT = 1
+APPLICATION_ID = 0x494E4342  # "INCB"
+
+# Small pages, because every commit writes several whole ones for a few kilobytes of records.
+PAGE_SIZE = 1024
+
+_TABLES = """
+CREATE TABLE meta (key TEXT PRIMARY KEY, value) WITHOUT ROWID;
+CREATE TABLE state (
+    device TEXT, key TEXT, value TEXT NOT NULL, PRIMARY KEY (device, key)
+) WITHOUT ROWID;
+CREATE TABLE blocks (
+    last_seq INTEGER PRIMARY KEY,
+    count INTEGER NOT NULL,
+    tier INTEGER NOT NULL,
+    time_ms INTEGER NOT NULL,
+    body BLOB NOT NULL
+);
+CREATE INDEX blocks_by_tier ON blocks (tier);
+CREATE INDEX blocks_by_time ON blocks (time_ms)
+"""
+
+
+def is_blank(db: sqlite3.Connection) -> bool:
+    return db.execute("SELECT 1 FROM sqlite_master LIMIT 1").fetchone() is None
+
+
+def create(db: sqlite3.Connection) -> None:
+    """Lay out a blank database, inside the caller's transaction."""
+    for statement in _TABLES.split(";"):
+        db.execute(statement)
+    meta = {"tag": secrets.token_hex(4), "dictionary": DICTIONARY, "dropped": 0}
+    db.executemany("INSERT INTO meta VALUES (?, ?)", meta.items())
+    db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+    db.execute(f"PRAGMA user_version = {FORMAT}")
+
+
+def check(db: sqlite3.Connection, file: Path) -> None:
+    if pragma(db, "application_id") != APPLICATION_ID:
+        raise SpoolError(f"{file} is not a gateway spool; choose another folder")
+    if (found := pragma(db, "user_version")) > FORMAT:
+        raise SpoolError(
+            f"{file} has format {found} and this release reads up to {FORMAT}; upgrade the gateway"
+        )
+
+
+def pragma(db: sqlite3.Connection, name: str) -> int:
+    return int(db.execute(f"PRAGMA {name}").fetchone()[0])
+
+
+def last_seq(db: sqlite3.Connection) -> int:
+    """The newest block is never deleted, so this never goes back."""
+    return int(db.execute("SELECT max(last_seq) FROM blocks").fetchone()[0] or 0)
