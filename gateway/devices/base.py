@@ -1,0 +1,192 @@
+"""What a protocol provides, and the little that it may know of the gateway."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from datetime import datetime, tzinfo
+from typing import Any, ClassVar, Generic, Literal, Protocol, Self, TypeVar
+
+from pydantic import ConfigDict, Field, SecretStr
+from structlog.typing import FilteringBoundLogger
+
+from gateway.errors import InputError
+from gateway.links import Link, LinkSettings
+from gateway.records import Event, Position, Stamp
+from gateway.settings import Place, Settings, suggest
+from gateway.simulation.simulator import Simulator
+from gateway.wire import Counters, Framer, Party
+
+F = TypeVar("F")
+S = TypeVar("S", bound=LinkSettings)
+D = TypeVar("D")
+
+Answer = dict[str, Any]
+Progress = Callable[[str], None]
+Where = Position | Literal["here"] | None
+"""A record's position: a given one, the gateway's own, or none."""
+
+
+class DeviceSettings(LinkSettings):
+    driver: str = Field(examples=["md30"])
+
+
+class Roadside(Settings):
+    """One of several things on a link, which may stand apart from the gateway."""
+
+    name: str | None = Field(default=None, min_length=1, max_length=100)
+    position: Place | None = Field(default=None, examples=["{lat: 26.146, lon: -80.442}"])
+
+    @property
+    def where(self) -> Where:
+        return self.position.as_position if self.position else "here"
+
+
+class Marks(Protocol):
+    def __getitem__(self, index: int, /) -> int: ...
+    def __setitem__(self, index: int, value: int, /) -> None: ...
+
+
+class Context(ABC):
+    """A driver's whole view of the gateway. It outlives the driver's connections."""
+
+    log: FilteringBoundLogger
+    counters: Counters
+    zone: tzinfo
+    """The time zone of the devices' clocks."""
+    state: Mapping[str, Any]
+    """What the driver has asked to remember, across restarts too."""
+    memory: dict[str, Any]
+    """For the driver's own use from one connection to the next; gone when the daemon stops."""
+    marks: Marks
+    """256 bytes for what changes too often to commit. A power cut may leave them out of date."""
+    silence_expected: bool
+    """Set while the device has no reason to speak, so that its silence is not reported."""
+
+    @abstractmethod
+    def emit(
+        self,
+        *events: Event,
+        at: float | None = None,
+        where: Where = "here",
+        state: Mapping[str, Any] | None = None,
+    ) -> bool:
+        """Queue events that arrived at monotonic time `at`, and JSON state for the same commit.
+
+        False means that the queue was full: the loss is recorded, and the state is unchanged.
+        """
+
+    @abstractmethod
+    async def stored(self) -> None:
+        """Wait until all that this device has queued is synced to disk, or raise NotStoredError."""
+
+    @property
+    @abstractmethod
+    def accepting(self) -> bool:
+        """False while the disk fails or lags: a device that can hold its data should."""
+
+    @abstractmethod
+    def advise(self, text: str) -> None:
+        """Tell the installer, once, of a setting or a wiring fault that the traffic points to."""
+
+    @abstractmethod
+    def stamp(self, at: float | None = None) -> Stamp:
+        """The gateway's time and position at a monotonic time; by default, now."""
+
+    @abstractmethod
+    def latest(self, event_type: str, within: float) -> Event | None:
+        """The newest event of a type from any device, if it is at most `within` seconds old."""
+
+
+class Driver(Party[F], Generic[S, F]):
+    """The gateway's side of a protocol. A new one is made for each connection."""
+
+    def __init__(self, link: Link, settings: S, context: Context) -> None:
+        self.settings = settings
+        self.context = context
+        self.log = context.log
+        super().__init__(link)
+        self.wire.framer.counters = context.counters
+
+
+class Traffic(Event):
+    """A frame that carries no record, as `gateway decode` shows it. Its other fields vary."""
+
+    model_config = ConfigDict(extra="allow")
+
+    message: str | int
+
+    @classmethod
+    def of(cls, message: str | int, /, **details: Any) -> Self:
+        return cls(message=message, **details)
+
+
+class Decoder(ABC, Generic[F]):
+    """Turns recorded frames into events for `gateway decode`. No I/O and no clock."""
+
+    Options: ClassVar[type[Settings]] = Settings
+
+    def __init__(self, options: Any, zone: tzinfo) -> None:
+        self.options = options
+        self.zone = zone
+
+    @abstractmethod
+    def framer(self, to_device: bool) -> Framer[F]:
+        """Called once for each direction."""
+
+    @abstractmethod
+    def events(self, frame: F) -> Iterable[Event]:
+        """A frame whose content makes no sense raises ValueError, and counts as damaged."""
+
+    def finish(self) -> Iterable[Event]:
+        """What remains to be said at the end of the recording."""
+        return ()
+
+
+class Command(Settings, Generic[D]):
+    """Something `gateway send` can ask of a device. Its fields are the arguments, and its docstring
+    is the help. A field of type SecretStr is never shown, logged or recorded."""
+
+    command: ClassVar[str]
+    disturbs: ClassVar[str | None] = None
+    """What it does to the equipment, if that calls for confirmation."""
+
+    @classmethod
+    def secrets(cls) -> set[str]:
+        return {name for name, field in cls.model_fields.items() if field.annotation is SecretStr}
+
+    @abstractmethod
+    async def run(self, driver: D, progress: Progress) -> Answer:
+        """Raise DeviceError if the device refuses or is silent. May be cancelled."""
+
+
+@dataclass(frozen=True)
+class DeviceKind:
+    """All the parts of one protocol."""
+
+    settings: type[DeviceSettings]
+    driver: type[Driver[Any, Any]]
+    decoder: type[Decoder[Any]]
+    simulator: type[Simulator[Any]] | None = None
+    commands: tuple[type[Command[Any]], ...] = ()
+
+    def command(self, typed: str) -> type[Command[Any]]:
+        commands = {each.command: each for each in self.commands}
+        name = typed.lower().replace("_", "-")
+        if name not in commands:
+            raise InputError(f"there is no such command; {suggest(name, commands)}")
+        return commands[name]
+
+
+def device_time(wall: datetime | None, zone: tzinfo, near: datetime | None) -> datetime | None:
+    """A device's local time with its offset. `near` settles the hour that autumn repeats."""
+    if wall is None:
+        return None
+    readings = [wall.replace(tzinfo=zone, fold=fold) for fold in (0, 1)]
+    if near is None:
+        return readings[0]
+    return min(readings, key=lambda reading: abs(reading.timestamp() - near.timestamp()))
+
+
+def bit_names(word: int, names: Mapping[int, str]) -> list[str]:
+    """The set bits by name. One that has no name keeps its number."""
+    return [names.get(bit, f"bit_{bit}") for bit in range(word.bit_length()) if word >> bit & 1]

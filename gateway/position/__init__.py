@@ -1,0 +1,1 @@
+"""Where the gateway is, and what time it is there."""
