@@ -1,0 +1,1 @@
+"""The `gateway` command. Each module parses, calls and prints."""

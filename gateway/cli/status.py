@@ -1,0 +1,38 @@
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gateway.cli.common import config_option
+from gateway.cli.main import printable
+from gateway.config import load
+from gateway.daemon.control import Request, call
+from gateway.units import format_size
+
+
+@click.command()
+@config_option()
+@click.option("--json", "as_json", is_flag=True, help="Print everything, for a script.")
+def status(config_path: Path, as_json: bool) -> None:
+    """Show the running daemon's links, fix and spool. Exits 1 if it is not running."""
+    report = call(load(config_path).config.socket, Request(action="status"), print, timeout=5)
+    click.echo(json.dumps(report, indent=2) if as_json else "\n".join(render(report)))
+
+
+def render(report: dict[str, Any]) -> Iterator[str]:
+    spool, position = report["spool"], report["position"]
+    place = "{lat:.5f}, {lon:.5f}".format(**position) if position else "no position"
+    time = report["time"][:19].replace("T", " ")
+    yield f"{report['id']}  {time} UTC ({report['clock']})  {place}"
+    width = max(map(len, ["spool", *report["devices"]]))
+    for name, device in report["devices"].items():
+        bad = f" ({device['bad_frames']} damaged frames)" if device["bad_frames"] else ""
+        news = device["reason"] or device["latest"] or device["advice"] or ""
+        yield printable(
+            f"  {name:<{width}}  {device['state']:<7} {device['records']:>6} records  {news}{bad}"
+        )
+    space = spool["fault"] or f"{format_size(spool['size'])} of {format_size(spool['max_size'])}"
+    state = "FAILING" if spool["fault"] else "ok"
+    yield printable(f"  {'spool':<{width}}  {state:<7} {spool['last_seq']:>6} records  {space}")

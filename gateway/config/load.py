@@ -1,0 +1,44 @@
+"""From a file to a Config, or to a list of mistakes with their lines."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from gateway.config.model import Config
+from gateway.errors import InputError
+from gateway.settings import Finding, findings_of
+from gateway.settings.document import Document
+
+
+class ConfigError(InputError):
+    """The message has one line for each mistake."""
+
+
+@dataclass(frozen=True)
+class ConfigFile:
+    config: Config
+    warnings: list[str]
+
+
+def load(path: Path) -> ConfigFile:
+    try:
+        document = Document(path)
+    except InputError as error:
+        raise ConfigError(str(error)) from error
+    if document.data is None:
+        raise ConfigError(f"{path} is empty; it needs at least `id`, `spool` and one device")
+    try:
+        config = Config.model_validate(document.data, context={"folder": path.parent})
+    except ValidationError as error:
+        raise ConfigError("\n".join(_explain(document, findings_of(error)))) from None
+    return ConfigFile(config, _explain(document, config.warnings()))
+
+
+def _explain(document: Document, findings: Iterable[Finding]) -> list[str]:
+    return [
+        f"{document.path}, line {document.line_of(each.key)}: "
+        + (f"{each.dotted_key}: {each.text}" if each.key else each.text)
+        for each in sorted(findings, key=lambda each: document.line_of(each.key))
+    ]

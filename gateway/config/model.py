@@ -1,0 +1,119 @@
+"""The configuration as a whole."""
+
+import os
+from collections.abc import Callable, Iterator
+from datetime import UTC
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo
+
+from gateway.devices import registry
+from gateway.devices.base import DeviceSettings
+from gateway.errors import InputError
+from gateway.links import LinkSettings, SerialPort, TcpPort
+from gateway.position.settings import SOURCES, FixedSettings, GpsdSettings, ReceiverSettings
+from gateway.settings import FilePath, Finding, Key, Name, Settings, Zone, suggest
+from gateway.settings.base import as_validation_error
+from gateway.spool import SpoolSettings
+
+SELF = "gateway"
+POSITION = "position"
+"""These two stand in the `device` field of the gateway's own records."""
+
+
+def _chosen_by(key: str, example: str, choose: Callable[[str], type[Settings]]) -> PlainValidator:
+    """A block whose other keys depend on the value of one."""
+
+    def validate(typed: Any, info: ValidationInfo) -> Settings:
+        if isinstance(typed, Settings):
+            return typed
+        if not isinstance(typed, dict):
+            raise ValueError(f"write a block that starts with `{key}: {example}`")
+        name = typed.get(key)
+        if not isinstance(name, str):
+            misspelt = [k for k in typed if k != key and suggest(k, [key]).endswith("?")]
+            findings = [Finding((k,), f"unknown key; did you mean `{key}`?") for k in misspelt]
+            raise as_validation_error(
+                findings or [Finding((key,), f"missing; add `{key}: {example}`")]
+            )
+        name = name.strip().lower()
+        try:
+            model = choose(name)
+        except InputError as error:
+            raise as_validation_error([Finding((key,), str(error))]) from error
+        return model.model_validate(typed | {key: name}, context=info.context)
+
+    return PlainValidator(validate)
+
+
+def _source(name: str) -> type[Settings]:
+    if name not in SOURCES:
+        raise InputError(f"there is no source {name!r}; {suggest(name, SOURCES)}")
+    return SOURCES[name]
+
+
+def _free_name(name: str) -> str:
+    if name in (SELF, POSITION):
+        raise ValueError(
+            f"the gateway's own records use this name; write another, such as {name}-1"
+        )
+    return name
+
+
+Device = Annotated[
+    DeviceSettings, _chosen_by("driver", "md30", lambda n: registry.find(n).settings)
+]
+Source = Annotated[ReceiverSettings | FixedSettings, _chosen_by("source", "nmea", _source)]
+
+
+class ControlSettings(Settings):
+    socket: FilePath | None = None
+    """Where `gateway send` and `gateway status` reach the daemon; by default in the spool."""
+
+
+class Config(Settings):
+    id: Name = Field(examples=["plow-17"])
+    timezone: Zone = UTC
+    """Of the devices' clocks."""
+    spool: SpoolSettings = Field(examples=["{path: /var/lib/gateway}"])
+    position: Source | None = None
+    devices: dict[Annotated[Name, AfterValidator(_free_name)], Device] = Field(
+        default_factory=dict, examples=["{road: {driver: md30, port: /dev/ttyS2}}"]
+    )
+    control: ControlSettings = Field(default_factory=ControlSettings)
+
+    @property
+    def socket(self) -> Path:
+        return self.control.socket or self.spool.path / "control.sock"
+
+    def device(self, name: str) -> DeviceSettings:
+        if name not in self.devices:
+            raise InputError(f"there is no device {name!r:.80}; {suggest(name, self.devices)}")
+        return self.devices[name]
+
+    def links(self) -> Iterator[tuple[Key, LinkSettings]]:
+        if isinstance(self.position, ReceiverSettings):
+            yield ("position",), self.position
+        for name, device in self.devices.items():
+            yield ("devices", name), device
+
+    def mistakes(self) -> Iterator[Finding]:
+        if not self.devices and not self.position:
+            yield Finding(("devices",), "nothing to record; add a device or a `position` block")
+        users: dict[object, Key] = {}
+        for key, link in self.links():
+            if isinstance(link.port, SerialPort):
+                port: object = os.path.realpath(link.port.path)
+            elif isinstance(link.port, TcpPort) and not isinstance(link, GpsdSettings):
+                port = link.port
+            else:
+                continue
+            if (user := users.setdefault(port, key)) != key:
+                text = f"{link.port} is also the port of {user[-1]}; give each its own"
+                yield Finding((*key, "port"), text)
+
+    def warnings(self) -> Iterator[Finding]:
+        for key, link in self.links():
+            for finding in link.warnings():
+                yield Finding((*key, *finding.key), finding.text)

@@ -1,0 +1,1 @@
+"""Builds the parts, runs the queue, and supervises the ports."""

@@ -1,0 +1,102 @@
+"""The gateway's side of a driver's context."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import tzinfo
+from typing import Any
+
+import structlog
+
+from gateway import tasks
+from gateway.daemon.events import Advice
+from gateway.daemon.recorder import Recorder
+from gateway.daemon.stamper import Stamper
+from gateway.devices.base import Context, Where
+from gateway.records import Event, Stamp
+from gateway.spool import Entry, Marks, Spool
+from gateway.wire import Counters
+
+
+@dataclass
+class Shared:
+    """What all contexts stand on."""
+
+    spool: Spool
+    recorder: Recorder
+    stamper: Stamper
+    zone: tzinfo
+    latest: dict[str, tuple[Event, float]] = field(default_factory=dict)
+    """The newest event of each type, and its monotonic time."""
+
+
+class DeviceContext(Context):
+    state: dict[str, Any]
+    marks: Marks
+
+    def __init__(self, name: str, shared: Shared) -> None:
+        self.name = name
+        self.log = structlog.get_logger().bind(device=name)
+        self.counters = Counters()
+        self.zone = shared.zone
+        self.state = shared.spool.state.setdefault(name, {})
+        self.memory = {}
+        self.marks = Marks(shared.spool.folder, name)
+        self.silence_expected = False
+        self.advice: str | None = None
+        self._shared = shared
+        self._ticket = 0
+        self._recent: dict[str, Event] = {}
+
+    @property
+    def headline(self) -> str | None:
+        """The latest thing that the device said which a person would want to hear."""
+        return next(filter(None, (e.headline for e in reversed(self._recent.values()))), None)
+
+    @property
+    def accepting(self) -> bool:
+        return self._shared.recorder.accepting
+
+    def emit(
+        self,
+        *events: Event,
+        at: float | None = None,
+        where: Where = "here",
+        state: Mapping[str, Any] | None = None,
+    ) -> bool:
+        if not (events or state):
+            return True
+        at = tasks.now() if at is None else at
+        stamp = self.stamp(at)
+        if not isinstance(where, str):
+            stamp = stamp._replace(position=where)
+        changes = {(self.name, key): json.dumps(value) for key, value in (state or {}).items()}
+        entries = [Entry(self.name, event, stamp) for event in events]
+        ticket = self._shared.recorder.put(entries, changes)
+        if ticket is None:
+            return False
+        self._ticket = ticket
+        self.state.update(state or {})
+        for event in events:
+            self._shared.latest[event.type] = event, at
+            self._recent.pop(event.type, None)
+            self._recent[event.type] = event
+            if event.alarm:
+                self.log.warning("alarm", type=event.type)
+        return True
+
+    async def stored(self) -> None:
+        await self._shared.recorder.reach(self._ticket)
+
+    def advise(self, text: str) -> None:
+        if text != self.advice:
+            self.advice = text
+            self.log.warning(text)
+            self.emit(Advice(text=text))
+
+    def stamp(self, at: float | None = None) -> Stamp:
+        return self._shared.stamper.stamp(at)
+
+    def latest(self, event_type: str, within: float) -> Event | None:
+        event, at = self._shared.latest.get(event_type, (None, 0))
+        return event if tasks.now() - at <= within else None

@@ -1,0 +1,197 @@
+"""The daemon: builds the parts from the configuration and runs them until told to stop."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Coroutine, Mapping
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import Any, Self
+
+import structlog
+
+import gateway
+from gateway import tasks
+from gateway.config import POSITION, SELF, Config
+from gateway.daemon.commands import execute
+from gateway.daemon.context import DeviceContext, Shared
+from gateway.daemon.control import ControlServer, Request
+from gateway.daemon.events import Reloaded, Started, Stopped
+from gateway.daemon.port import DriverFactory, Opener, Port
+from gateway.daemon.recorder import Recorder
+from gateway.daemon.stamper import REVIEW_INTERVAL, Stamper
+from gateway.devices import registry
+from gateway.devices.base import Answer, DeviceSettings, Progress
+from gateway.errors import InputError, NotStoredError, SpoolError
+from gateway.links import LinkSettings, open_link
+from gateway.position.clock import Clock
+from gateway.position.events import Fix
+from gateway.position.settings import FixedSettings
+from gateway.records import format_time
+from gateway.settings import validated
+from gateway.spool import Spool
+
+log = structlog.get_logger()
+
+DRAIN_TIMEOUT = 1.5  # for the last commit; the whole stop must fit in 3 s
+_NEED_RESTART = ("id", "spool", "control")
+
+
+class Daemon:
+    """Opening takes the spool's lock. The keyword arguments let a test supply virtual parts."""
+
+    def __init__(
+        self,
+        config: Config,
+        *,
+        clock: Clock | None = None,
+        opener: Opener = open_link,
+        writer: Executor | None = None,
+    ) -> None:
+        self.config = config
+        self.spool = Spool(config.spool, config.id)
+        self.stamper = Stamper(clock or Clock())
+        self._writer = writer or ThreadPoolExecutor(1, "spool")
+        self.recorder = Recorder(self.spool, self._writer, self.stamper.stamp)
+        self.ports: dict[str, Port] = {}
+        self._opener = opener
+        self._shared = Shared(self.spool, self.recorder, self.stamper, config.timezone)
+        self._own = DeviceContext(SELF, self._shared)
+        self._port_tasks: dict[str, asyncio.Task[None]] = {}
+        self._services: list[asyncio.Task[None]] = []
+        self._control = ControlServer(config.socket, self._answer)
+        self._started = tasks.now()
+
+    @contextlib.asynccontextmanager
+    async def running(self) -> AsyncIterator[Self]:
+        """Record for the length of a block, then drain the queue and release the spool."""
+        try:
+            self._start()
+            await self._control.listen()
+            yield self
+        finally:
+            await self._stop()
+
+    async def run(self, until: Coroutine[Any, Any, Any]) -> None:
+        """Record until `until` returns. A failure of the daemon's own tasks is raised."""
+        async with self.running():
+            await tasks.race(until, self._first_failure())
+
+    def _start(self) -> None:
+        config = self.config
+        log.info(
+            "starting", id=config.id, version=gateway.__version__, spool=str(self.spool.folder)
+        )
+        self.stamper.use(config.position)
+        self.stamper.review_clock(self._own)
+        self._own.emit(Started(version=gateway.__version__))
+        self._services = [
+            asyncio.create_task(self.recorder.run()),
+            asyncio.create_task(self._tick()),
+        ]
+        for name in _parts(config):
+            self._start_part(name)
+
+    async def reload(self, config: Config) -> None:
+        """Take up a new configuration, and restart only the parts that differ."""
+        old, before, after = self.config, _parts(self.config), _parts(config)
+        if fixed := [key for key in _NEED_RESTART if getattr(config, key) != getattr(old, key)]:
+            raise InputError(f"a change of {' or '.join(fixed)} needs a restart")
+        rezoned = config.timezone != old.timezone
+        changed = [
+            name
+            for name in before | after
+            if before.get(name) != after.get(name) or (rezoned and name != POSITION)
+        ]
+        await tasks.cancel([self._port_tasks.pop(name) for name in changed if name in self.ports])
+        self.config, self._shared.zone = config, config.timezone
+        if POSITION in changed:
+            self.stamper.use(config.position)
+        for name in changed:
+            self.ports.pop(name, None)
+            if name in after:
+                self._start_part(name)
+        log.info("reloaded", restarted=changed)
+        self._own.emit(Reloaded(restarted=changed))
+
+    def status(self) -> dict[str, Any]:
+        stamp = self.stamper.stamp()
+        return {
+            "id": self.config.id,
+            "version": gateway.__version__,
+            "uptime_s": round(tasks.now() - self._started),
+            "time": format_time(stamp.time),
+            "clock": stamp.clock,
+            "position": stamp.position and stamp.position.model_dump(),
+            "spool": {
+                "path": str(self.spool.folder),
+                "size": self.spool.size(),
+                "max_size": self.config.spool.max_size,
+                "last_seq": self.spool.last_seq,
+                "waiting": self.recorder.waiting,
+                "fault": self.recorder.fault,
+            },
+            "devices": {
+                name: port.status() | {"records": self.recorder.stored[name]}
+                for name, port in self.ports.items()
+            },
+        }
+
+    async def send(
+        self, device: str, command: str, arguments: Mapping[str, Any], by: str, progress: Progress
+    ) -> Answer:
+        """Validate a device command, run it and record it."""
+        kind = registry.find(self.config.device(device).driver)
+        return await execute(
+            validated(kind.command(command), arguments), self.ports[device], by, progress
+        )
+
+    async def _answer(self, request: Request, user: str, progress: Progress) -> Answer:
+        if request.action == "status":
+            return self.status()
+        return await self.send(request.device, request.command, request.arguments, user, progress)
+
+    def _start_part(self, name: str) -> None:
+        settings = _parts(self.config)[name]
+        if isinstance(settings, FixedSettings):
+            place = Fix(lat=settings.lat, lon=settings.lon, reason="first")
+            DeviceContext(name, self._shared).emit(place)
+        elif isinstance(settings, DeviceSettings):
+            self._start_port(name, settings, registry.find(settings.driver).driver)
+        else:
+            self._start_port(name, settings, self.stamper.receiver)
+
+    def _start_port(self, name: str, settings: LinkSettings, make: DriverFactory) -> None:
+        port = Port(settings, DeviceContext(name, self._shared), make, self._opener)
+        self.ports[name] = port
+        self._port_tasks[name] = asyncio.create_task(port.run(), name=name)
+
+    async def _tick(self) -> None:
+        while True:
+            await asyncio.sleep(REVIEW_INTERVAL)
+            self.stamper.review_clock(self._own)
+
+    async def _first_failure(self) -> None:
+        done, _ = await asyncio.wait(self._services, return_when=asyncio.FIRST_COMPLETED)
+        done.pop().result()
+
+    async def _stop(self) -> None:
+        await self._control.close()
+        await tasks.cancel(self._port_tasks.values())
+        self._own.emit(Stopped())
+        try:
+            async with asyncio.timeout(DRAIN_TIMEOUT):
+                await self.recorder.reach()
+        except (NotStoredError, TimeoutError) as error:
+            reason = str(error) or "the disk does not answer"
+            raise SpoolError(
+                f"stopped with {self.recorder.waiting} records not stored: {reason}"
+            ) from error
+        finally:
+            await tasks.cancel(self._services)
+            closed = self._writer.submit(self.spool.close)
+            self._writer.shutdown(wait=False)
+        await asyncio.wrap_future(closed)
+        log.info("stopped", stored=self.recorder.stored.total())
+
+
+def _parts(config: Config) -> dict[str, LinkSettings | FixedSettings]:
+    return {**({POSITION: config.position} if config.position else {}), **config.devices}

@@ -1,0 +1,122 @@
+"""The bounded queue between the drivers and the spool, and the group commit that empties it.
+
+Alarms, and events that a device waits on, commit at once and take along whatever else is queued.
+The rest waits up to a second. What has been queued is never given up: after a failed commit it
+stays, and is tried again until the disk takes it.
+"""
+
+import asyncio
+from collections import Counter
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+
+import structlog
+
+from gateway import tasks
+from gateway.errors import NotStoredError, SpoolError
+from gateway.records import Dropped, Stamp
+from gateway.spool import Entry, Spool, StateChanges
+from gateway.spool.blocks import Tier
+
+log = structlog.get_logger()
+
+COMMIT_INTERVAL = 1.0  # on flash, 40 commits a second write seven times more than one
+RETRY_INTERVAL = 1.0
+EARLY_COMMIT = 500  # events; this many are worth a commit without waiting
+QUEUE_LIMITS = {Tier.STREAM: 6_000, Tier.ROUTINE: 9_000, Tier.ALARM: 10_000}
+"""How many events may be waiting when one of a tier arrives, so that room is left for better."""
+
+
+class Recorder:
+    def __init__(self, spool: Spool, writer: Executor, stamp: Callable[[], Stamp]) -> None:
+        self.fault: str | None = None
+        """Why the last commit failed, if it did."""
+        self.stored = Counter[str]()
+        """Records committed since the start, by device."""
+        self._spool = spool
+        self._writer = writer
+        self._stamp = stamp
+        self._entries: list[Entry] = []
+        self._state: dict[tuple[str, str], str] = {}
+        self._overflow = Counter[str]()
+        self._queued = self._committed = 0
+        self._filled, self._urgent = asyncio.Event(), asyncio.Event()
+        self._outcome = asyncio.Event()
+
+    @property
+    def waiting(self) -> int:
+        return len(self._entries)
+
+    @property
+    def accepting(self) -> bool:
+        return self.fault is None and self.waiting < QUEUE_LIMITS[Tier.ROUTINE]
+
+    def put(self, entries: Sequence[Entry], state: StateChanges) -> int | None:
+        """Queue entries and state for one commit.
+
+        Returns a ticket for `reach`, or None if there was no room and the loss has been counted.
+        """
+        tier = max((entry.tier for entry in entries), default=Tier.STREAM)
+        self._filled.set()
+        if entries and self.waiting >= QUEUE_LIMITS[tier]:
+            self._overflow.update(entry.device for entry in entries)
+            return None
+        self._entries += entries
+        self._state.update(state)
+        self._queued += 1
+        if tier is Tier.ALARM or self.waiting >= EARLY_COMMIT:
+            self._urgent.set()
+        return self._queued
+
+    async def reach(self, ticket: int | None = None) -> None:
+        """Wait until a ticket's entries, or all, are synced to disk, or raise NotStoredError."""
+        ticket = self._queued if ticket is None else ticket
+        while self._committed < ticket:
+            if self.fault:
+                raise NotStoredError(self.fault)
+            self._urgent.set()
+            await self._outcome.wait()
+
+    async def run(self) -> None:
+        while True:
+            await self._filled.wait()
+            await tasks.wait(self._urgent, COMMIT_INTERVAL)
+            await self._commit()
+            if self.fault:
+                await asyncio.sleep(RETRY_INTERVAL)
+
+    async def _commit(self) -> None:
+        self._filled.clear()
+        self._urgent.clear()
+        now, ticket = self._stamp(), self._queued
+        entries, state, overflow = self._entries.copy(), self._state.copy(), self._overflow.copy()
+        losses = [
+            Entry(device, Dropped(count=count, reason="queue_full"), now)
+            for device, count in overflow.items()
+        ]
+        try:
+            notices = await asyncio.get_running_loop().run_in_executor(
+                self._writer, self._spool.append, entries + losses, state, now
+            )
+        except SpoolError as error:
+            if not self.fault:
+                log.error(
+                    "nothing is acknowledged until the spool can be written", reason=str(error)
+                )
+            self.fault = str(error)
+            self._filled.set()
+            self._urgent.set()
+        else:
+            if self.fault:
+                log.info("the spool can be written again")
+            self.fault, self._committed = None, ticket
+            del self._entries[: len(entries)]
+            self._state = dict(self._state.items() - state.items())
+            self._overflow -= overflow
+            self.stored.update(entry.device for entry in entries)
+            for loss in [*notices, *(entry.event for entry in losses)]:
+                log.warning("records were dropped", **loss.model_dump(exclude_none=True))
+            if self._committed == self._queued:
+                self._urgent.clear()  # set by someone who was waiting for this very commit
+        self._outcome.set()
+        self._outcome = asyncio.Event()

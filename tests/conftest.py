@@ -1,0 +1,52 @@
+import os
+
+import pytest
+import structlog
+from hypothesis import HealthCheck, settings
+
+from tests.support.bench import Bench
+from tests.support.process import Site
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=100,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "bench" in item.fixturenames:
+            item.add_marker(pytest.mark.looptime(noop_cycles=1))
+
+
+@pytest.fixture(autouse=True)
+def logs():
+    """Every log entry of the test, as a dict."""
+    structlog.reset_defaults()
+    with structlog.testing.capture_logs() as entries:
+        yield entries
+
+
+@pytest.fixture
+def bench(tmp_path):
+    """The real daemon and spool in virtual time, with cables in memory."""
+    return Bench(tmp_path)
+
+
+@pytest.fixture
+def site(tmp_path):
+    """The real `gateway` command, in processes of its own."""
+    site = Site(tmp_path)
+    yield site
+    site.close()
+
+
+@pytest.fixture(autouse=True)
+def _no_outside_configuration(monkeypatch):
+    if "GATEWAY_CONFIG" in os.environ:
+        monkeypatch.delenv("GATEWAY_CONFIG")
