@@ -1,0 +1,133 @@
+"""What a spreader controller reports, and what the gateway notes about it."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from gateway.records import Alarm, Event, Model
+
+Value = bool | int | float | str | None
+
+
+class SpreaderEvent(Event):
+    type = "clearroads.event"
+
+    values: dict[str, Value]
+    changed: list[str]
+    stored: bool
+    """From the controller's memory (%EB): made earlier, somewhere else."""
+    possible_duplicate: bool
+    supplied: dict[str, str] = Field(default_factory=dict)
+    """The values that came from the gateway, each with its source."""
+
+    @property
+    def headline(self) -> str:
+        return ", ".join(f"{name} {value}" for name, value in list(self.values.items())[:3])
+
+
+class RawString(Event):
+    """A string with a good CRC that fits no layout."""
+
+    type = "clearroads.raw"
+
+    text: str
+    stored: bool
+    possible_duplicate: bool
+
+
+class CustomPoll(Event):
+    """The answer to %PH."""
+
+    type = "clearroads.poll"
+
+    values: dict[str, Value]
+
+
+class Confirmation(Event):
+    """One %EH, %EI or %EU string as it came (G.1.4)."""
+
+    type = "clearroads.confirmation"
+
+    prefix: str
+    text: str
+
+
+class LayoutField(Model):
+    name: str
+    number: int | None = None
+    """None for a parameter that the controller does not have."""
+    type: str | None = None
+    size: Value = None
+    interval: Value = None
+
+
+class LayoutChange(Event):
+    """The layout by which strings are read from here on."""
+
+    type = "clearroads.layout"
+
+    manufacturer: str
+    model: str
+    serial: str
+    firmware: str
+    fields: list[LayoutField]
+    unavailable: list[str]
+
+
+class Grant(Model):
+    name: str
+    status: Literal["granted", "refused", "supplied"]
+    requested_interval: int
+    interval: Value
+    interval_granted: bool
+    size: Value
+    source: str | None
+    role: str | None
+    unit: str | None
+
+
+class Configuration(Event):
+    """What became of each parameter that was asked for (D.2.7)."""
+
+    type = "clearroads.configuration"
+
+    parameters: list[Grant]
+
+
+class Connected(Event):
+    type = "clearroads.connected"
+
+    baud: int | None
+
+
+class PowerDown(Event):
+    type = "clearroads.power_down"
+
+    @property
+    def headline(self) -> str:
+        return "switched off"
+
+
+class Hold(Event):
+    """The controller has agreed to keep its strings, or to send them again."""
+
+    type = "clearroads.hold"
+
+    holding: bool
+
+
+class ComLost(Alarm):
+    type = "clearroads.com_lost"
+
+    message: str = "SPREADER COM LOST"
+    reason: str
+
+    @property
+    def headline(self) -> str:
+        return self.message
+
+
+class DataCorrupt(ComLost):
+    type = "clearroads.data_corrupt"
+
+    message: str = "SPREADER DATA CORRUPT"
