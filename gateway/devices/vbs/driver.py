@@ -1,0 +1,179 @@
+"""The conversation with an interlock: take its events, and now and then check its clock."""
+
+import asyncio
+import contextlib
+import math
+from collections.abc import Callable
+from datetime import datetime
+
+from gateway import tasks
+from gateway.devices.base import Context, Driver, device_time
+from gateway.devices.vbs.codec import TIME_FORMAT, Kind, Number, Packet, VbsFramer, parse_time
+from gateway.devices.vbs.crc import CrcDetector
+from gateway.devices.vbs.events import (
+    POWER_UP,
+    TAB_CONNECTED,
+    Calibration,
+    ClockCheck,
+    CrcFound,
+    Information,
+    InterlockEvent,
+)
+from gateway.devices.vbs.settings import VbsSettings
+from gateway.errors import DeviceError, NoAnswerError, NotStoredError
+from gateway.links import Link
+from gateway.wire import Damaged
+
+REPLY_TIMEOUT = 2.0  # the specification gives no timings
+ATTEMPTS = 3
+CHECK_DELAY = 3.0  # lets the unit send the events that it has queued first
+REMEMBERED = 8  # events, to know a resend by; the unit queues three
+
+_READS = (Number.INFORMATION, Number.GET_TIME, Number.GET_CONFIGURATION, Number.CALIBRATION)
+
+
+class VbsDriver(Driver[VbsSettings, Packet]):
+    def __init__(self, link: Link, settings: VbsSettings, context: Context) -> None:
+        super().__init__(link, settings, context)
+        context.silence_expected = True
+        remembered = CrcDetector(settings.variants, context.state.get("crc"))
+        self._crc: CrcDetector = context.memory.setdefault("crc", remembered)
+        self._turn = asyncio.Lock()
+        self._check_due = asyncio.Event()
+        self._admitted: Packet | None = None
+        self._drift_noted = -math.inf
+
+    def framer(self) -> VbsFramer:
+        return VbsFramer(self.settings)
+
+    async def handle(self, frame: Packet, at: float) -> None:
+        if not self._crc.admit(frame.crcs):
+            self.context.counters.bad_frames += 1
+            await self.handle_damage(Damaged("checksum" if frame.kind == Kind.EVENT else "torn"))
+            return
+        self._admitted = frame
+        if (variant := self._crc.settled) and variant != self.context.state.get("crc"):
+            self.context.emit(CrcFound(variant=variant), at=at, state={"crc": variant})
+        if frame.kind == Kind.EVENT:
+            await self._take_event(frame.payload, at)
+
+    async def handle_damage(self, damage: Damaged) -> None:
+        if damage.reason == "checksum" and not self.settings.listen_only:
+            self.wire.send(self.settings.nak)
+
+    async def _take_event(self, payload: str, at: float) -> None:
+        now = self.context.stamp(at).time
+        event = InterlockEvent.of(payload, self.context.zone, now)
+        if self.settings.listen_only:
+            self.context.emit(event, at=at)
+            if at - self._drift_noted >= self.settings.check_every:
+                self._drift_noted = at
+                self._note_clock(_drift(event.device_time, now))
+            return
+        # The unit discards an event after a few tries, so it is queued even while the disk fails.
+        recent = self.context.state.get("recent", [])
+        state = {"recent": [*recent, payload][-REMEMBERED:]}
+        if payload in recent or self.context.emit(event, at=at, state=state):
+            with contextlib.suppress(NotStoredError):
+                await self.context.stored()
+                self.wire.send(self.settings.ack)
+        if event.code in (POWER_UP, TAB_CONNECTED):
+            self._check_due.set()
+
+    async def converse(self) -> None:
+        if self.settings.listen_only:
+            await tasks.forever()
+        while True:
+            await asyncio.sleep(CHECK_DELAY)
+            self._check_due.clear()
+            try:
+                await self._check()
+            except DeviceError as error:
+                if self.context.memory.get("complaint") != str(error):
+                    self.context.memory["complaint"] = str(error)
+                    self.log.info("the interlock's clock was not checked", reason=str(error))
+            await tasks.wait(self._check_due, self.settings.check_every)
+
+    async def _check(self) -> None:
+        information = await self.information()
+        if self.context.memory.get("information") != information:
+            self.context.memory["information"] = information
+            self.context.emit(information)
+        clock = await self.read_clock()
+        trusted = self.context.stamp().clock != "unverified"
+        if self.settings.set_clock and trusted and self._drifted(clock):
+            with contextlib.suppress(DeviceError):
+                await self.set_clock()
+                clock = clock.model_copy(update={"corrected": True})
+        self._note_clock(clock)
+        await self.calibration()
+
+    def _drifted(self, clock: ClockCheck) -> bool:
+        return clock.drift_s is None or abs(clock.drift_s) > self.settings.max_drift
+
+    def _note_clock(self, clock: ClockCheck) -> None:
+        if self._drifted(clock) and not clock.corrected:
+            self.log.warning("the interlock's clock is off", drift_s=clock.drift_s)
+        self.context.emit(clock)
+
+    async def information(self) -> Information:
+        return Information.of(
+            await self.request(Number.INFORMATION, fits=lambda r: r.count(",") == 5)
+        )
+
+    async def read_clock(self) -> ClockCheck:
+        reply, now = await self.request(Number.GET_TIME), self.context.stamp().time
+        return _drift(device_time(parse_time(reply, TIME_FORMAT), self.context.zone, now), now)
+
+    async def set_clock(self) -> datetime:
+        stamp = self.context.stamp()
+        if stamp.clock == "unverified":
+            raise DeviceError("the gateway's own time is unverified; wait for GPS or NTP")
+        local = stamp.time.astimezone(self.context.zone).replace(microsecond=0)
+        if await self.request(Number.SET_TIME, local.strftime(TIME_FORMAT)) != "PASS":
+            raise DeviceError("the interlock refused the time")
+        return local
+
+    async def calibration(self) -> Calibration:
+        """Read the handset's calibration date, and record it if it is news."""
+        reply = await self.request(Number.CALIBRATION)
+        calibration = Calibration.of(reply)
+        if reply != self.context.state.get("calibration"):
+            self.context.emit(calibration, state={"calibration": reply})
+        return calibration
+
+    def send(self, data: bytes) -> None:
+        self._require_wiring()
+        self.wire.send(data)
+
+    async def request(
+        self, number: Number, payload: str = "", fits: Callable[[str], bool] = bool
+    ) -> str:
+        """A command and its reply's payload. One that changes anything is sent once only."""
+        self._require_wiring()
+        # 5.7.3 prints the reply to command 07 with the number 06.
+        numbers = (6, 7) if number == Number.GET_CONFIGURATION else (number,)
+
+        def answers(reply: Packet) -> bool:
+            return reply is self._admitted and reply.number in numbers and fits(reply.payload)
+
+        async with self._turn:
+            likely = [*self._crc.likely]
+            variants = likely[:1]
+            if number in _READS:  # these are harmless, so they may also find out the CRC
+                variants = likely * ATTEMPTS if len(likely) == 1 else likely
+            for variant in variants:
+                message = self.settings.message(number, payload, variant)
+                if reply := await self.ask(message, answers, REPLY_TIMEOUT):
+                    return reply.payload
+        raise NoAnswerError(f"the interlock does not answer command {number:02}")
+
+    def _require_wiring(self) -> None:
+        if self.settings.listen_only:
+            raise DeviceError("this interlock is set to listen_only, so nothing is sent to it")
+
+
+def _drift(unit_time: datetime | None, now: datetime) -> ClockCheck:
+    # The unit cuts off the fraction of a second, so on average it reads half a second early.
+    drift = round(unit_time.timestamp() + 0.5 - now.timestamp()) if unit_time else None
+    return ClockCheck(device_time=unit_time, drift_s=drift, corrected=False)
