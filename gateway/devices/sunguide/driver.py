@@ -1,0 +1,208 @@
+"""The conversation with barrier PLCs: take their events, poll each station, keep their clocks.
+
+Events are never acknowledged, so one sent while the link is down is gone, and polling is what finds
+it. Which stations are known to be tripped is saved with the alarm, so it is raised once.
+"""
+
+import asyncio
+from collections import Counter, deque
+from datetime import datetime
+from typing import Any
+
+from gateway import tasks
+from gateway.devices.base import Context, Driver, Where
+from gateway.devices.sunguide import codec
+from gateway.devices.sunguide.codec import Address, Message, Qualifier, SunGuideFramer
+from gateway.devices.sunguide.events import BarrierEvent, ClockSync, Normal, Presence, Status
+from gateway.devices.sunguide.settings import SunGuideSettings
+from gateway.errors import DeviceError, NoAnswerError
+from gateway.links import Link
+from gateway.records import Event
+from gateway.wire import Damaged
+
+SILENT_POLLS = 3  # in a row, before a station counts as not answering
+SYNC_INTERVAL = 86_400.0
+CLOCK_REVIEW = 5.0
+ADVICE_AFTER = 3  # frames that fail in the same way
+
+_REPLIES = {
+    Qualifier.STATUS_REQUEST: Qualifier.STATUS,
+    Qualifier.ENHANCED_STATUS_REQUEST: Qualifier.ENHANCED_STATUS,
+}
+
+
+class SunGuideDriver(Driver[SunGuideSettings, Message]):
+    def __init__(self, link: Link, settings: SunGuideSettings, context: Context) -> None:
+        self._framer = SunGuideFramer(settings)
+        super().__init__(link, settings, context)
+        context.silence_expected = not settings.stations
+        self.stations = {station.address: station for station in settings.stations}
+        self._statuses: dict[Address, bytes] = context.memory.setdefault("statuses", {})
+        self._absent: set[Address] = context.memory.setdefault("absent", set())
+        self._unanswered = Counter[Address]()
+        self._turn = asyncio.Lock()
+
+    def framer(self) -> SunGuideFramer:
+        return self._framer
+
+    async def handle(self, frame: Message, at: float) -> None:
+        if not frame.is_reply:
+            return
+        address = frame.address
+        if address not in self.stations and _swapped(address) in self.stations:
+            other = "little" if self.settings.byte_order == "big" else "big"
+            self.context.advise(
+                f"station ids come with their bytes swapped; set `byte_order: {other}`"
+            )
+        if frame.qualifier in _REPLIES.values():
+            if address in self.stations:
+                self._take_status(frame, at)
+            return
+        event = BarrierEvent.of(
+            frame, self.context.zone, self.context.stamp(at).time, self._name(address)
+        )
+        tripped = self._tripped(address)
+        if not event.test:
+            tripped = "event"
+        elif frame.data[1] == codec.EVENT:
+            tripped = tripped or "test"
+        self._record(address, [event], at, tripped)
+
+    def _take_status(self, reply: Message, at: float) -> None:
+        address, who, switch = reply.address, self._who(reply.address), reply.data[1]
+        events: list[Event] = []
+        self._unanswered[address] = 0
+        if address in self._absent:
+            self._absent.remove(address)
+            events.append(Presence(**who, answering=True))
+        if self._statuses.get(address) != reply.data[:2]:
+            self._statuses[address] = reply.data[:2]
+            events.append(status := Status.of(reply, who["name"]))
+            if status.failed:
+                self.log.warning("repair needed", station=status.station, failed=status.failed)
+        tripped = self._tripped(address)
+        if switch == codec.EVENT and not tripped:
+            tripped = "event"
+            events.append(BarrierEvent.of(reply, self.context.zone, name=who["name"]))
+        elif switch == codec.NORMAL and tripped:
+            events.append(Normal(**who, after_test=tripped == "test"))
+            tripped = None
+        self._record(address, events, at, tripped)
+
+    async def handle_damage(self, damage: Damaged) -> None:
+        for checksum, count in self._framer.would_pass.most_common(1):
+            if count >= ADVICE_AFTER:
+                self.context.advise(
+                    f"frames keep failing, and would pass with `checksum: {checksum}`"
+                )
+
+    async def converse(self) -> None:
+        await tasks.race(self._poll_stations(), self._keep_clocks())
+
+    async def _poll_stations(self) -> None:
+        """A round ends with the silent stations, as far as the first that is still silent."""
+        waiting = deque(self.stations)
+        while True:
+            due = tasks.now() + self.settings.poll
+            silent = [address for address in waiting if self._unanswered[address] >= SILENT_POLLS]
+            for address in self.stations:
+                if address not in silent:
+                    await self._poll(address)
+            for address in silent:
+                waiting.remove(address)
+                waiting.append(address)
+                if not await self._poll(address):
+                    break
+            await tasks.sleep_until(due)
+
+    async def _poll(self, address: Address) -> bool:
+        async with self._turn:
+            if await self._request(address, Qualifier.STATUS_REQUEST):
+                return True
+        self._unanswered[address] += 1
+        if self._unanswered[address] >= SILENT_POLLS and address not in self._absent:
+            self._absent.add(address)
+            gone = Presence(**self._who(address), answering=False)
+            self.log.warning("a station does not answer", station=gone.station)
+            self.context.emit(gone, where=self._where(address))
+        return False
+
+    async def _keep_clocks(self) -> None:
+        """Also when daylight saving starts or ends, since the PLCs keep local time."""
+        if not self.settings.sync_clock:
+            await tasks.forever()
+        one_each = {plc: (plc, unit) for plc, unit in reversed(self.stations)}
+        due, offset = tasks.now(), None
+        while True:
+            stamp = self.context.stamp()
+            current = stamp.time.astimezone(self.context.zone).utcoffset()
+            if stamp.clock != "unverified" and (tasks.now() >= due or current != offset):
+                for address in one_each.values():
+                    await self.sync_clock(address)
+                due, offset = tasks.now() + SYNC_INTERVAL, current
+            await asyncio.sleep(CLOCK_REVIEW)
+
+    async def sync_clock(self, address: Address) -> datetime:
+        async with self._turn:
+            stamp = self.context.stamp()
+            if stamp.clock == "unverified":
+                raise DeviceError("the gateway's own time is unverified; wait for GPS or NTP")
+            local = stamp.time.astimezone(self.context.zone).replace(microsecond=0)
+            self._send(address, Qualifier.CLOCK_SYNC, local.strftime(codec.TIME_FORMAT).encode())
+        self.context.emit(ClockSync(plc=address[0], device_time=local))
+        return local
+
+    async def status(
+        self, address: Address, request: Qualifier = Qualifier.STATUS_REQUEST
+    ) -> Status:
+        async with self._turn:
+            for _ in range(SILENT_POLLS):
+                if reply := await self._request(address, request):
+                    return Status.of(reply, self._name(address))
+        raise NoAnswerError(f"station {address[0]}/{address[1]} does not answer")
+
+    async def tell(self, address: Address, qualifier: Qualifier, data: bytes = b"") -> None:
+        """Send one of the requests that have no reply."""
+        async with self._turn:
+            if qualifier == Qualifier.SET_SWITCH and data[0] == codec.EVENT:
+                self._record(address, [], tasks.now(), self._tripped(address) or "test")
+            self._send(address, qualifier, data)
+
+    async def _request(self, address: Address, request: Qualifier) -> Message | None:
+        return await self.ask(
+            self.settings.encode(Message(*address, request)),
+            lambda reply: reply.address == address and reply.qualifier == _REPLIES[request],
+            self.settings.reply_timeout,
+        )
+
+    def _send(self, address: Address, qualifier: Qualifier, data: bytes) -> None:
+        self.wire.send(self.settings.encode(Message(*address, qualifier, data)))
+
+    def _record(
+        self, address: Address, events: list[Event], at: float, tripped: str | None
+    ) -> None:
+        changed = address in self.stations and tripped != self._tripped(address)
+        state = {_key(address): tripped} if changed else None
+        self.context.emit(*events, at=at, where=self._where(address), state=state)
+
+    def _tripped(self, address: Address) -> str | None:
+        """`event` or `test` while the station's switch is known to be in event position."""
+        return self.context.state.get(_key(address))
+
+    def _name(self, address: Address) -> str | None:
+        return self.stations[address].name if address in self.stations else None
+
+    def _who(self, address: Address) -> dict[str, Any]:
+        return {"plc": address[0], "unit": address[1], "name": self._name(address)}
+
+    def _where(self, address: Address) -> Where:
+        return self.stations[address].where if address in self.stations else "here"
+
+
+def _key(address: Address) -> str:
+    return f"tripped {address[0]}/{address[1]}"
+
+
+def _swapped(address: Address) -> Address:
+    plc, unit = (int.from_bytes(number.to_bytes(2, "big"), "little") for number in address)
+    return plc, unit
