@@ -33,3 +33,8 @@ devices:
     stations:
       - {plc: 1, unit: 1, name: mile 41.2, position: {lat: 26.1471, lon: -80.4452}}
       - {plc: 1, unit: 2, name: mile 41.5, position: {lat: 26.1473, lon: -80.4501}}
+
+# Without uplinks, records stay in the spool for `gateway export`.
+# uplinks:
+#   centre: {kind: mqtt, url: "mqtts://broker.example", tls: {ca: ca.pem, cert: box.pem, key: box.key}}
+#   archive: {kind: http, url: "https://ingest.example/records", token_file: token, interval: 1min}

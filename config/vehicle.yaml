@@ -39,3 +39,15 @@ devices:
     driver: vbs
     port: /dev/ttyS3          # through a level shifter: this port is 3 V logic, not RS-232
     # listen_only: true       # if only the unit's output is wired
+
+# Without uplinks, records stay in the spool for `gateway export`.
+# uplinks:
+#   office:
+#     kind: mqtt
+#     url: mqtts://broker.example
+#     username: plow-17
+#     password: "${MQTT_PASSWORD}"
+#     batch: true             # compressed, for a metered link
+#     every: 1s               # of the road readings; the spool keeps them all
+#     breath_tests: true      # personal data: only to an uplink that may have it
+#   map: {kind: traccar, url: "http://traccar.example:5055"}

@@ -31,6 +31,8 @@ class Event(Model):
     type: ClassVar[str]
     stream: ClassVar[bool] = False
     """True for frequent samples, which are the first to go when space runs out."""
+    current: ClassVar[bool] = False
+    """True where a device's newest one tells how things stand, and so overtakes a backlog."""
 
     @property
     def alarm(self) -> bool:
@@ -89,7 +91,9 @@ class Dropped(Event):
     type = "gateway.dropped"
 
     count: int
-    reason: Literal["spool_full", "disk_full", "queue_full", "unwritable"]
+    reason: Literal[
+        "spool_full", "disk_full", "queue_full", "unwritable", "damaged", "set_aside_full"
+    ]
     kind: Literal["stream", "routine", "alarm"] | None = None
     first_seq: int | None = None
     last_seq: int | None = None

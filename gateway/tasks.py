@@ -1,7 +1,9 @@
 """Small asyncio tools."""
 
 import asyncio
-from collections.abc import Collection, Coroutine
+import threading
+from collections.abc import Callable, Collection, Coroutine
+from concurrent.futures import Future
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -59,6 +61,21 @@ async def race(*jobs: Coroutine[Any, Any, Any]) -> None:
     for outcome in outcomes:
         if isinstance(outcome, Exception):
             raise outcome
+
+
+async def in_thread(work: Callable[[], T]) -> T:
+    """Run something that may block for long, in a thread that does not hold up the exit."""
+    outcome: Future[T] = Future()
+    outcome.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return await asyncio.wrap_future(outcome)
 
 
 class Backoff:

@@ -25,6 +25,7 @@ def check(config_path: Path) -> None:
     for key, link in config.links():
         kind = link.driver if isinstance(link, DeviceSettings) else getattr(link, "source", "")
         rows.append((str(key[-1]), f"{kind} on {link.port}{_line(link)}"))
+    rows += [(name, f"{each.kind} to {each.server}") for name, each in config.uplinks.items()]
     width = max(len(name) for name, _ in rows)
     for name, text in rows:
         click.echo(printable(f"  {name:<{width}}  {text}"))

@@ -1,13 +1,16 @@
 """Options and output that several commands share."""
 
+import contextlib
 import textwrap
 from collections.abc import Callable
+from datetime import UTC, datetime, timedelta, tzinfo
 from pathlib import Path
 from typing import Any, Literal, TypeVar, get_args, get_origin
 
 import click
 from pydantic.fields import FieldInfo
 
+from gateway.errors import InputError
 from gateway.settings import Settings
 from gateway.units import format_duration, parse_duration
 
@@ -36,6 +39,26 @@ def time_span(text: str) -> float:
         return parse_duration(text)
     except ValueError as error:
         raise click.BadParameter(str(error)) from error
+
+
+since_option = click.option(
+    "--since", metavar="TIME", help="Such as 2027-01-15T06:00, or 2h for two hours ago."
+)
+until_option = click.option("--until", metavar="TIME", help="Up to but not including this time.")
+
+
+def parse_time(text: str | None, zone: tzinfo) -> datetime | None:
+    if text is None:
+        return None
+    with contextlib.suppress(ValueError, OverflowError):
+        return datetime.now(UTC) - timedelta(seconds=parse_duration(text))
+    try:
+        time = datetime.fromisoformat(text.strip())
+        return (time if time.tzinfo else time.replace(tzinfo=zone)).astimezone(UTC)
+    except (ValueError, OverflowError):
+        raise InputError(
+            f"{text!r} is not a time; write 2027-01-15, 2027-01-15T06:00 or a duration such as 2h"
+        ) from None
 
 
 def describe_fields(model: type[Settings], indent: str = "  ") -> list[str]:

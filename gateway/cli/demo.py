@@ -46,7 +46,7 @@ async def _demo(duration: float, spool: Path, gps: Path | None) -> None:
         await daemon.run(
             until=tasks.race(tasks.wait(stop, duration), _play(scene), screen.follow())
         )
-        screen.draw()
+        await screen.draw()
 
 
 async def _play(scene: Stage) -> None:
@@ -65,10 +65,10 @@ class _Screen:
     async def follow(self) -> None:
         while True:
             await asyncio.sleep(0.5 if self._live else 5.1)
-            self.draw()
+            await self.draw()
 
-    def draw(self) -> None:
-        lines = list(render(self._daemon.status()))
+    async def draw(self) -> None:
+        lines = list(render(await self._daemon.status()))
         if self._live:
             width = shutil.get_terminal_size().columns - 1
             up = f"\x1b[{self._height}F" if self._height else ""

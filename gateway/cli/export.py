@@ -1,18 +1,16 @@
-import contextlib
 import io
 import sys
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, tzinfo
 from pathlib import Path
 
 import click
 
-from gateway.cli.common import PATH, config_option
+from gateway.cli.common import PATH, config_option, parse_time, since_option, until_option
 from gateway.config import load
-from gateway.errors import InputError, SpoolError
+from gateway.errors import SpoolError
 from gateway.reports.export import FORMATS
 from gateway.reports.pictures import write_pictures
 from gateway.spool import Selection, SpoolReader
-from gateway.units import parse_duration
 
 DEMO_SPOOL = Path("demo-spool")
 
@@ -23,8 +21,8 @@ DEMO_SPOOL = Path("demo-spool")
 @click.option(
     "--format", "form", type=click.Choice(list(FORMATS), case_sensitive=False), default="jsonl"
 )
-@click.option("--since", metavar="TIME", help="Such as 2027-01-15T06:00, or 2h for two hours ago.")
-@click.option("--until", metavar="TIME", help="Up to but not including this time.")
+@since_option
+@until_option
 @click.option("--device", "devices", multiple=True, metavar="NAME", help="May be repeated.")
 @click.option("--type", "types", multiple=True, metavar="TYPE", help="Such as 'md30.*'. Likewise.")
 @click.option("--alarms", is_flag=True, help="Alarms only.")
@@ -46,7 +44,7 @@ def export(
     """
     folder, zone = _source(config_path, spool)
     selection = Selection(
-        _time(since, zone), _time(until, zone), _split(devices), _split(types), alarms
+        parse_time(since, zone), parse_time(until, zone), _split(devices), _split(types), alarms
     )
     with SpoolReader(folder) as reader:
         if pictures:
@@ -67,7 +65,7 @@ def _source(config_path: Path | None, spool: Path | None) -> tuple[Path, tzinfo]
     if spool:
         return spool, UTC
     if config_path:
-        config = load(config_path).config
+        config = load(config_path, secrets=False).config
         return config.spool.path, config.timezone
     if not DEMO_SPOOL.is_dir():
         raise click.UsageError("give -c FILE or --spool DIR")
@@ -77,17 +75,3 @@ def _source(config_path: Path | None, spool: Path | None) -> tuple[Path, tzinfo]
 
 def _split(values: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(part.strip() for value in values for part in value.split(","))
-
-
-def _time(text: str | None, zone: tzinfo) -> datetime | None:
-    if text is None:
-        return None
-    with contextlib.suppress(ValueError, OverflowError):
-        return datetime.now(UTC) - timedelta(seconds=parse_duration(text))
-    try:
-        time = datetime.fromisoformat(text.strip())
-        return (time if time.tzinfo else time.replace(tzinfo=zone)).astimezone(UTC)
-    except (ValueError, OverflowError):
-        raise InputError(
-            f"{text!r} is not a time; write 2027-01-15, 2027-01-15T06:00 or a duration such as 2h"
-        ) from None

@@ -9,7 +9,7 @@ import click
 import gateway
 from gateway.errors import GatewayError, InputError
 
-COMMANDS = ("run", "demo", "check", "status", "send", "export", "decode", "simulate")
+COMMANDS = ("run", "demo", "check", "status", "send", "resend", "export", "decode", "simulate")
 
 
 class _Commands(click.Group):

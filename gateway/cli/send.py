@@ -39,7 +39,7 @@ def send(
             raise click.UsageError("give -c FILE, a DEVICE and a COMMAND")
         click.echo(context.get_help())
         return
-    config = load(config_path).config
+    config = load(config_path, secrets=False).config
     kind = registry.find(config.device(device).driver)
     if wants_help or not command:
         listed = [kind.command(command)] if command else kind.commands

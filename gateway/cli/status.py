@@ -16,17 +16,18 @@ from gateway.units import format_size
 @config_option()
 @click.option("--json", "as_json", is_flag=True, help="Print everything, for a script.")
 def status(config_path: Path, as_json: bool) -> None:
-    """Show the running daemon's links, fix and spool. Exits 1 if it is not running."""
-    report = call(load(config_path).config.socket, Request(action="status"), print, timeout=5)
+    """Show the running daemon's links, fix, spool and backlogs. Exits 1 if it is down."""
+    report = call(
+        load(config_path, secrets=False).config.socket, Request(action="status"), print, timeout=5
+    )
     click.echo(json.dumps(report, indent=2) if as_json else "\n".join(render(report)))
 
 
 def render(report: dict[str, Any]) -> Iterator[str]:
     spool, position = report["spool"], report["position"]
     place = "{lat:.5f}, {lon:.5f}".format(**position) if position else "no position"
-    time = report["time"][:19].replace("T", " ")
-    yield f"{report['id']}  {time} UTC ({report['clock']})  {place}"
-    width = max(map(len, ["spool", *report["devices"]]))
+    yield f"{report['id']}  {_time(report['time'])} ({report['clock']})  {place}"
+    width = max(map(len, ["spool", *report["devices"], *report["uplinks"]]))
     for name, device in report["devices"].items():
         bad = f" ({device['bad_frames']} damaged frames)" if device["bad_frames"] else ""
         news = device["reason"] or device["latest"] or device["advice"] or ""
@@ -34,5 +35,24 @@ def render(report: dict[str, Any]) -> Iterator[str]:
             f"  {name:<{width}}  {device['state']:<7} {device['records']:>6} records  {news}{bad}"
         )
     space = spool["fault"] or f"{format_size(spool['size'])} of {format_size(spool['max_size'])}"
-    state = "FAILING" if spool["fault"] else "ok"
+    state = "FAILING" if spool["fault"] else "FULL" if spool["full"] else "ok"
     yield printable(f"  {'spool':<{width}}  {state:<7} {spool['last_seq']:>6} records  {space}")
+    for name, uplink in report["uplinks"].items():
+        lines = list(_uplink(uplink))
+        yield printable(f"  {name:<{width}}  {uplink['state']:<7} {lines[0]}")
+        yield from (printable(" " * (width + 12) + line) for line in lines[1:])
+
+
+def _uplink(uplink: dict[str, Any]) -> Iterator[str]:
+    oldest = f", the oldest from {_time(uplink['oldest'])}" if uplink["oldest"] else ""
+    yield f"{uplink['backlog']:>6} to send  {uplink['server']}{oldest}"
+    if uplink["last_error"]:
+        when = f" at {_time(uplink['last_error_time'])}" if uplink["last_error_time"] else ""
+        yield f"last error{when}: {uplink['last_error']}"
+    if uplink["set_aside"]:
+        seqs = ", ".join(str(each["seq"]) for each in uplink["rejections"])
+        yield f"{uplink['set_aside']} set aside (seq {seqs}); see gateway resend --set-aside"
+
+
+def _time(text: str) -> str:
+    return f"{text[:19].replace('T', ' ')} UTC"

@@ -22,7 +22,8 @@ class ConfigFile:
     warnings: list[str]
 
 
-def load(path: Path) -> ConfigFile:
+def load(path: Path, secrets: bool = True) -> ConfigFile:
+    """Without `secrets`, variables and files that only the daemon may have are not looked for."""
     try:
         document = Document(path)
     except InputError as error:
@@ -30,7 +31,9 @@ def load(path: Path) -> ConfigFile:
     if document.data is None:
         raise ConfigError(f"{path} is empty; it needs at least `id`, `spool` and one device")
     try:
-        config = Config.model_validate(document.data, context={"folder": path.parent})
+        config = Config.model_validate(
+            document.data, context={"folder": path.parent, "secrets": secrets}
+        )
     except ValidationError as error:
         raise ConfigError("\n".join(_explain(document, findings_of(error)))) from None
     return ConfigFile(config, _explain(document, config.warnings()))

@@ -1,7 +1,7 @@
 """The configuration as a whole."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from datetime import UTC
 from pathlib import Path
 from typing import Annotated, Any
@@ -16,6 +16,8 @@ from gateway.position.settings import SOURCES, FixedSettings, GpsdSettings, Rece
 from gateway.settings import FilePath, Finding, Key, Name, Settings, Zone, suggest
 from gateway.settings.base import as_validation_error
 from gateway.spool import SpoolSettings
+from gateway.spool.reader import matches
+from gateway.uplinks.settings import BREATH_TESTS, KINDS, UplinkSettings
 
 SELF = "gateway"
 POSITION = "position"
@@ -47,10 +49,13 @@ def _chosen_by(key: str, example: str, choose: Callable[[str], type[Settings]]) 
     return PlainValidator(validate)
 
 
-def _source(name: str) -> type[Settings]:
-    if name not in SOURCES:
-        raise InputError(f"there is no source {name!r}; {suggest(name, SOURCES)}")
-    return SOURCES[name]
+def _one_of(what: str, models: Mapping[str, type[Settings]]) -> Callable[[str], type[Settings]]:
+    def choose(name: str) -> type[Settings]:
+        if name not in models:
+            raise InputError(f"there is no {what} {name!r}; {suggest(name, models)}")
+        return models[name]
+
+    return choose
 
 
 def _free_name(name: str) -> str:
@@ -64,7 +69,10 @@ def _free_name(name: str) -> str:
 Device = Annotated[
     DeviceSettings, _chosen_by("driver", "md30", lambda n: registry.find(n).settings)
 ]
-Source = Annotated[ReceiverSettings | FixedSettings, _chosen_by("source", "nmea", _source)]
+Source = Annotated[
+    ReceiverSettings | FixedSettings, _chosen_by("source", "nmea", _one_of("source", SOURCES))
+]
+Uplink = Annotated[UplinkSettings, _chosen_by("kind", "mqtt", _one_of("kind", KINDS))]
 
 
 class ControlSettings(Settings):
@@ -80,6 +88,9 @@ class Config(Settings):
     position: Source | None = None
     devices: dict[Annotated[Name, AfterValidator(_free_name)], Device] = Field(
         default_factory=dict, examples=["{road: {driver: md30, port: /dev/ttyS2}}"]
+    )
+    uplinks: dict[Name, Uplink] = Field(
+        default_factory=dict, examples=["{office: {kind: mqtt, url: 'mqtts://broker.example'}}"]
     )
     control: ControlSettings = Field(default_factory=ControlSettings)
 
@@ -114,6 +125,25 @@ class Config(Settings):
                 yield Finding((*key, "port"), text)
 
     def warnings(self) -> Iterator[Finding]:
-        for key, link in self.links():
-            for finding in link.warnings():
+        uplinks = [(("uplinks", name), uplink) for name, uplink in self.uplinks.items()]
+        for key, block in [*self.links(), *uplinks]:
+            for finding in block.warnings():
                 yield Finding((*key, *finding.key), finding.text)
+        names = [*self.devices, SELF, POSITION]
+        for key, uplink in uplinks:
+            for pattern in uplink.devices:
+                if not any(matches(name, (pattern,)) for name in names):
+                    yield Finding(
+                        (*key, "devices"), f"no device is {pattern}; {suggest(pattern, names)}"
+                    )
+        for name, device in self.devices.items() if self.uplinks else ():
+            taken = (uplink.takes(name, BREATH_TESTS) for uplink in self.uplinks.values())
+            if device.driver == "vbs" and not any(taken):
+                text = (
+                    "no uplink takes its breath tests, alarms included, so they stay in the spool"
+                )
+                yield Finding(
+                    ("devices", name), f"{text}; add `breath_tests: true` to one that may"
+                )
+        if self.spool.keep and not self.uplinks:
+            yield Finding(("spool", "keep"), "applies to sent records, and there is no uplink")

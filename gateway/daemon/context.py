@@ -57,6 +57,10 @@ class DeviceContext(Context):
     def accepting(self) -> bool:
         return self._shared.recorder.accepting
 
+    @property
+    def has_room(self) -> bool:
+        return self.accepting and not self._shared.spool.full
+
     def emit(
         self,
         *events: Event,

@@ -1,4 +1,4 @@
-"""The Unix socket behind `gateway send` and `gateway status`, from both ends.
+"""The Unix socket behind `gateway send`, `status` and `resend`, from both ends.
 
 A client sends one request as a line of JSON. The daemon answers with any number of `progress` lines
 and then one `answer` or `error`. A client that closes its sending side stops its command.
@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import structlog
-from pydantic import Field, ValidationError
+from pydantic import AwareDatetime, Field, ValidationError
 
 from gateway import tasks
 from gateway.devices.base import Answer, Progress
@@ -33,10 +33,14 @@ _CREDENTIALS = struct.Struct("iII")
 
 
 class Request(Model):
-    action: Literal["status", "send"]
+    action: Literal["status", "send", "resend"]
     device: str = ""
     command: str = ""
     arguments: dict[str, str] = Field(default_factory=dict, repr=False)
+    uplink: str = ""
+    since: AwareDatetime | None = None
+    until: AwareDatetime | None = None
+    set_aside: bool = False
 
 
 Responder = Callable[[Request, str, Progress], Awaitable[Answer]]

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Coroutine, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
+from datetime import datetime
 from typing import Any, Self
 
 import structlog
@@ -15,6 +16,7 @@ from gateway.daemon.commands import execute
 from gateway.daemon.context import DeviceContext, Shared
 from gateway.daemon.control import ControlServer, Request
 from gateway.daemon.events import Reloaded, Started, Stopped
+from gateway.daemon.forwarding import Forwarding
 from gateway.daemon.port import DriverFactory, Opener, Port
 from gateway.daemon.recorder import Recorder
 from gateway.daemon.stamper import REVIEW_INTERVAL, Stamper
@@ -32,6 +34,7 @@ from gateway.spool import Spool
 log = structlog.get_logger()
 
 DRAIN_TIMEOUT = 1.5  # for the last commit; the whole stop must fit in 3 s
+EXPIRY_INTERVAL = 60.0
 _NEED_RESTART = ("id", "spool", "control")
 
 
@@ -55,6 +58,7 @@ class Daemon:
         self._opener = opener
         self._shared = Shared(self.spool, self.recorder, self.stamper, config.timezone)
         self._own = DeviceContext(SELF, self._shared)
+        self._forwarding = Forwarding(config.id, self._shared, self._own, self.status)
         self._port_tasks: dict[str, asyncio.Task[None]] = {}
         self._services: list[asyncio.Task[None]] = []
         self._control = ControlServer(config.socket, self._answer)
@@ -65,6 +69,7 @@ class Daemon:
         """Record for the length of a block, then drain the queue and release the spool."""
         try:
             self._start()
+            await self._forwarding.configure(self.config.uplinks)
             await self._control.listen()
             yield self
         finally:
@@ -109,10 +114,12 @@ class Daemon:
             self.ports.pop(name, None)
             if name in after:
                 self._start_part(name)
+        changed += await self._forwarding.configure(config.uplinks)
         log.info("reloaded", restarted=changed)
         self._own.emit(Reloaded(restarted=changed))
 
-    def status(self) -> dict[str, Any]:
+    async def status(self) -> dict[str, Any]:
+        uplinks = await self._forwarding.status()
         stamp = self.stamper.stamp()
         return {
             "id": self.config.id,
@@ -128,11 +135,13 @@ class Daemon:
                 "last_seq": self.spool.last_seq,
                 "waiting": self.recorder.waiting,
                 "fault": self.recorder.fault,
+                "full": self.spool.full,
             },
             "devices": {
                 name: port.status() | {"records": self.recorder.stored[name]}
                 for name, port in self.ports.items()
             },
+            "uplinks": uplinks,
         }
 
     async def send(
@@ -144,9 +153,18 @@ class Daemon:
             validated(kind.command(command), arguments), self.ports[device], by, progress
         )
 
+    async def resend(
+        self, uplink: str, since: datetime | None, until: datetime | None, set_aside: bool
+    ) -> dict[str, int]:
+        return await self._forwarding.resend(uplink, since, until, set_aside)
+
     async def _answer(self, request: Request, user: str, progress: Progress) -> Answer:
         if request.action == "status":
-            return self.status()
+            return await self.status()
+        if request.action == "resend":
+            return await self.resend(
+                request.uplink, request.since, request.until, request.set_aside
+            )
         return await self.send(request.device, request.command, request.arguments, user, progress)
 
     def _start_part(self, name: str) -> None:
@@ -165,9 +183,13 @@ class Daemon:
         self._port_tasks[name] = asyncio.create_task(port.run(), name=name)
 
     async def _tick(self) -> None:
+        expiry_due = tasks.now()
         while True:
             await asyncio.sleep(REVIEW_INTERVAL)
             self.stamper.review_clock(self._own)
+            if (keep := self.config.spool.keep) and tasks.now() >= expiry_due:
+                expiry_due = tasks.now() + min(keep / 10, EXPIRY_INTERVAL)
+                self.recorder.put([], {})  # records expire in a commit, even an empty one
 
     async def _first_failure(self) -> None:
         done, _ = await asyncio.wait(self._services, return_when=asyncio.FIRST_COMPLETED)
@@ -175,7 +197,7 @@ class Daemon:
 
     async def _stop(self) -> None:
         await self._control.close()
-        await tasks.cancel(self._port_tasks.values())
+        await asyncio.gather(tasks.cancel(self._port_tasks.values()), self._forwarding.stop())
         self._own.emit(Stopped())
         try:
             async with asyncio.timeout(DRAIN_TIMEOUT):

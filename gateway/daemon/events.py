@@ -21,6 +21,7 @@ class Stopped(Event):
 
 class LinkChange(Event):
     type = "gateway.link"
+    current = True
 
     state: LinkState
     reason: str | None

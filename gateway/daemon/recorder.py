@@ -9,6 +9,7 @@ import asyncio
 from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from typing import Any, TypeVar
 
 import structlog
 
@@ -17,8 +18,11 @@ from gateway.errors import NotStoredError, SpoolError
 from gateway.records import Dropped, Stamp
 from gateway.spool import Entry, Spool, StateChanges
 from gateway.spool.blocks import Tier
+from gateway.spool.retention import Sent
 
 log = structlog.get_logger()
+
+T = TypeVar("T")
 
 COMMIT_INTERVAL = 1.0  # on flash, 40 commits a second write seven times more than one
 RETRY_INTERVAL = 1.0
@@ -33,6 +37,10 @@ class Recorder:
         """Why the last commit failed, if it did."""
         self.stored = Counter[str]()
         """Records committed since the start, by device."""
+        self.current: dict[tuple[str, str], int] = {}
+        """The seq of each device's newest record of the types that tell how things stand."""
+        self.sent: Callable[[], Sent | None] = lambda: None
+        self.on_commit: Callable[[], None] = lambda: None
         self._spool = spool
         self._writer = writer
         self._stamp = stamp
@@ -77,6 +85,10 @@ class Recorder:
             self._urgent.set()
             await self._outcome.wait()
 
+    async def call(self, work: Callable[..., T], *arguments: Any) -> T:
+        """Run something on the thread that owns the spool."""
+        return await asyncio.get_running_loop().run_in_executor(self._writer, work, *arguments)
+
     async def run(self) -> None:
         while True:
             await self._filled.wait()
@@ -94,9 +106,10 @@ class Recorder:
             Entry(device, Dropped(count=count, reason="queue_full"), now)
             for device, count in overflow.items()
         ]
+        first_seq = self._spool.last_seq + 1
         try:
-            notices = await asyncio.get_running_loop().run_in_executor(
-                self._writer, self._spool.append, entries + losses, state, now
+            notices = await self.call(
+                self._spool.append, entries + losses, state, now, tasks.now(), self.sent()
             )
         except SpoolError as error:
             if not self.fault:
@@ -114,6 +127,10 @@ class Recorder:
             self._state = dict(self._state.items() - state.items())
             self._overflow -= overflow
             self.stored.update(entry.device for entry in entries)
+            for seq, entry in enumerate(entries, first_seq):
+                if entry.event.current:
+                    self.current[entry.device, entry.event.type] = seq
+            self.on_commit()
             for loss in [*notices, *(entry.event for entry in losses)]:
                 log.warning("records were dropped", **loss.model_dump(exclude_none=True))
             if self._committed == self._queued:

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Generic, Literal, Protocol, Self, TypeVar
 from pydantic import ConfigDict, Field, SecretStr
 from structlog.typing import FilteringBoundLogger
 
-from gateway.errors import InputError
+from gateway.errors import DeviceError, InputError
 from gateway.links import Link, LinkSettings
 from gateway.records import Event, Position, Stamp
 from gateway.settings import Place, Settings, suggest
@@ -82,7 +82,12 @@ class Context(ABC):
     @property
     @abstractmethod
     def accepting(self) -> bool:
-        """False while the disk fails or lags: a device that can hold its data should."""
+        """False while the disk fails or lags, so that nothing more should be fetched."""
+
+    @property
+    @abstractmethod
+    def has_room(self) -> bool:
+        """False also while the spool is full of unsent records, and drops some to take more."""
 
     @abstractmethod
     def advise(self, text: str) -> None:
@@ -91,6 +96,13 @@ class Context(ABC):
     @abstractmethod
     def stamp(self, at: float | None = None) -> Stamp:
         """The gateway's time and position at a monotonic time; by default, now."""
+
+    def trusted_local_time(self) -> datetime:
+        """What to set a device's clock to. Raises DeviceError unless it is from GPS or NTP."""
+        stamp = self.stamp()
+        if stamp.clock == "unverified":
+            raise DeviceError("the gateway's own time is unverified; wait for GPS or NTP")
+        return stamp.time.astimezone(self.zone).replace(microsecond=0)
 
     @abstractmethod
     def latest(self, event_type: str, within: float) -> Event | None:

@@ -11,6 +11,7 @@ class Fix(Event):
 
     type = "gateway.position"
     stream = True
+    current = True
 
     lat: float
     lon: float

@@ -62,9 +62,7 @@ class Document:
             raise self._mistake(_line(event), f"nested more than {DEPTH_LIMIT} deep")
         if isinstance(event, events.AliasEvent):
             if event.anchor not in self._anchors:
-                raise self._mistake(
-                    _line(event), f"no &{event.anchor} comes before; quote the text"
-                )
+                raise self._mistake(_line(event), "no such anchor comes before; quote the text")
             value, size = self._anchors[event.anchor]
             self._count(event, size)
             return value

@@ -5,6 +5,7 @@ would alone. A run holds one tier only, so that making room never has to split a
 """
 
 import enum
+import re
 import zlib
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -30,6 +31,9 @@ DICTIONARY = (
     b'{"id":"","gateway":"","seq":,"device":"","priority":"routine","time":"202Z","clock":"gps",'
     b'"position":{"lat":,"lon":-,"speed_mps":,"heading_deg":,"fix_age_s":0.,"source":"nmea"},'
 )
+_HEADER = re.compile(
+    rb'"seq":(\d+),"device":"(.*?)","type":"(.*?)","priority":"(\w+)","time":"(.*?)"'
+)
 
 
 class Tier(enum.IntEnum):
@@ -54,9 +58,24 @@ class Entry(NamedTuple):
         return Tier.STREAM if self.event.stream else Tier.ROUTINE
 
 
-class Block(NamedTuple):
-    """One row of the `blocks` table."""
+class Header(NamedTuple):
+    """The start of a stored record, which is enough to select and route it."""
 
+    seq: int
+    device: str
+    type: str
+    alarm: bool
+    time: str
+
+    @classmethod
+    def of(cls, line: bytes) -> "Header":
+        match = _HEADER.search(line)
+        assert match  # it passed zlib's checksum, so it is as `Packer` wrote it
+        seq, device, kind, priority, time = match.groups()
+        return cls(int(seq), device.decode(), kind.decode(), priority == b"alarm", time.decode())
+
+
+class Block(NamedTuple):
     last_seq: int
     records: int
     tier: int
@@ -88,9 +107,7 @@ class Packer:
             yield self._block(lines, seq, run_tier, run_time)
 
     def _block(self, lines: list[bytes], last_seq: int, tier: Tier, time_ms: int) -> Block:
-        compressor = zlib.compressobj(zdict=self._dictionary)
-        body = compressor.compress(b"\n".join(lines)) + compressor.flush()
-        return Block(last_seq, len(lines), tier, time_ms, body)
+        return Block(last_seq, len(lines), tier, time_ms, compress(lines, self._dictionary))
 
     def _line(self, entry: Entry, seq: int) -> bytes:
         device, event, stamp = entry
@@ -112,6 +129,11 @@ class Packer:
             if isinstance(event, Dropped):
                 raise
             return self._line(Entry(device, Dropped(count=1, reason="unwritable"), stamp), seq)
+
+
+def compress(lines: list[bytes], dictionary: bytes) -> bytes:
+    compressor = zlib.compressobj(zdict=dictionary)
+    return compressor.compress(b"\n".join(lines)) + compressor.flush()
 
 
 def unpack(body: bytes, dictionary: bytes) -> list[bytes]:

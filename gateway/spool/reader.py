@@ -1,19 +1,19 @@
 """Reads a spool, whether or not a daemon is writing to it."""
 
 import fnmatch
-import json
+import functools
 import sqlite3
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from gateway.errors import SpoolError
 from gateway.records import Record, format_time
 from gateway.spool import schema
-from gateway.spool.blocks import BLOCK_SPAN_MS, unpack
+from gateway.spool.blocks import BLOCK_SPAN_MS, Header, unpack
 
 PAGE = 64  # blocks a query; between queries the writer is free to reuse its log
 
@@ -28,21 +28,22 @@ class Selection:
     types: tuple[str, ...] = ()
     alarms_only: bool = False
 
-    def admits(self, record: dict[str, Any]) -> bool:
+    def admits(self, record: Header) -> bool:
         return (
-            _matches(record["device"], self.devices)
-            and _matches(record["type"], self.types)
-            and (not self.alarms_only or record["priority"] == "alarm")
-            and (self.since is None or record["time"] >= format_time(self.since))
-            and (self.until is None or record["time"] < format_time(self.until))
+            (not self.devices or matches(record.device, self.devices))
+            and (not self.types or matches(record.type, self.types))
+            and (not self.alarms_only or record.alarm)
+            and (self.since is None or record.time >= format_time(self.since))
+            and (self.until is None or record.time < format_time(self.until))
         )
 
 
 EVERYTHING = Selection()
 
 
-def _matches(name: str, patterns: tuple[str, ...]) -> bool:
-    return not patterns or any(fnmatch.fnmatchcase(name.lower(), p.lower()) for p in patterns)
+@functools.lru_cache(maxsize=1024)
+def matches(name: str, patterns: tuple[str, ...]) -> bool:
+    return any(fnmatch.fnmatchcase(name.lower(), pattern.lower()) for pattern in patterns)
 
 
 class SpoolReader:
@@ -84,7 +85,7 @@ class SpoolReader:
             if selection == EVERYTHING:
                 yield from lines
             else:
-                yield from (line for line in lines if selection.admits(json.loads(line)))
+                yield from (line for line in lines if selection.admits(Header.of(line)))
 
     def records(self, selection: Selection = EVERYTHING) -> Iterator[Record]:
         return map(Record.model_validate_json, self.lines(selection))

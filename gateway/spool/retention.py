@@ -1,19 +1,24 @@
-"""Keeps the spool under its size cap: streams go first, then routine records, alarms last."""
+"""Keeps the spool under its size cap.
+
+What every uplink has goes first, unannounced. Then go unsent streams, then routine records, alarms
+last, each with a notice. Within a tier it is always the oldest, so what remains has no holes.
+"""
 
 import shutil
 import sqlite3
-from collections.abc import Iterator
-from pathlib import Path
-from typing import Literal
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Literal, NamedTuple
 
-from gateway.records import Dropped
+from gateway.records import Dropped, Stamp
 from gateway.spool import schema
 from gateway.spool.blocks import Tier
+from gateway.spool.settings import SpoolSettings
 
 SLACK = 0.05  # of the cap, freed at a time, so that a full spool writes few notices
 SLACK_LIMIT = 2_000_000  # bytes; keeps the commit that frees them short
 DISK_RESERVE = 4_000_000  # bytes left free, because on a full disk even deleting fails
 LOG_LIMIT = 1_000_000  # bytes of write-ahead log between checkpoints
+EXPIRY_BLOCKS = 1000  # deleted for their age in one commit
 SHARED_MEMORY = 32_768  # SQLite's index of the log
 
 _KINDS: dict[Tier, Literal["stream", "routine", "alarm"]] = {
@@ -23,27 +28,80 @@ _KINDS: dict[Tier, Literal["stream", "routine", "alarm"]] = {
 }
 
 
-class Retention:
-    def __init__(self, db: sqlite3.Connection, folder: Path, max_size: int) -> None:
+Sent = Mapping[Tier, int]
+"""For each tier, the seq up to which every uplink is done."""
+
+
+class _Oldest(NamedTuple):
+    last_seq: int
+    records: int
+    age: float
+
+
+class Age:
+    """Seconds since the spool was made, on a clock that never steps.
+
+    It follows the monotonic clock while the daemon runs, and adds the time between two runs if both
+    had a trusted clock. So a wrong system time cannot make a record look older than it is.
+    """
+
+    def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
-        self._folder = folder
-        log = min(LOG_LIMIT, max_size // 10)
+        newest = db.execute("SELECT age_s FROM blocks ORDER BY last_seq DESC LIMIT 1").fetchone()
+        self._at_opening = newest[0] if newest else 0.0
+        self._offset: float | None = None
+        self._born = dict(db.execute("SELECT key, value FROM meta")).get("born")
+        self._caught_up = False
+
+    def advance(self, now: Stamp, uptime: float) -> float:
+        if self._offset is None:
+            self._offset = self._at_opening - uptime
+        if now.clock != "unverified":
+            wall = now.time.timestamp()
+            if self._born is not None and not self._caught_up:
+                self._offset = max(self._offset, wall - self._born - uptime)
+            self._caught_up, born = True, wall - (uptime + self._offset)
+            if self._born is None or abs(born - self._born) > 1:
+                self._born = born
+                self._db.execute("INSERT OR REPLACE INTO meta VALUES ('born', ?)", (born,))
+        return uptime + self._offset
+
+
+class Retention:
+    def __init__(self, db: sqlite3.Connection, settings: SpoolSettings) -> None:
+        self.full = False
+        self._db = db
+        self._folder = settings.path
+        self._keep = settings.keep
+        log = min(LOG_LIMIT, settings.max_size // 10)
         db.execute(f"PRAGMA wal_autocheckpoint = {log // schema.PAGE_SIZE}")
         db.execute(f"PRAGMA journal_size_limit = {log}")
         # The cap is for the whole folder, and the log passes its limit by one commit.
-        self._budget = max_size - 3 * log - SHARED_MEMORY
+        self._budget = settings.max_size - 3 * log - SHARED_MEMORY
 
-    def make_room(self, needed: int) -> list[Dropped]:
+    def make_room(self, needed: int, sent: Sent | None, age: float) -> list[Dropped]:
         """Delete what must go for `needed` more bytes, inside the caller's transaction."""
-        notices = list(self._free(self._budget, needed, Tier.ALARM, "spool_full"))
+        if self.full and (sent is None or self._oldest_sent(sent, (Tier.STREAM, Tier.ROUTINE))):
+            self.full = False
+        if sent and self._keep:
+            self._expire(sent, age - self._keep)
+        notices = list(self._free(self._budget, needed, sent, Tier.ALARM, "spool_full"))
         file_size = schema.pragma(self._db, "page_count") * schema.PAGE_SIZE
         if file_size > self._budget:  # the cap has been lowered
             for _ in range(min(file_size - self._budget, SLACK_LIMIT) // schema.PAGE_SIZE):
                 self._db.execute("PRAGMA incremental_vacuum(1)")
         elif self._used() + needed > file_size and self._disk_is_short():
             # Only streams make way for other people's files. For the rest the devices wait.
-            notices += self._free(file_size, needed, Tier.STREAM, "disk_full")
+            notices += self._free(file_size, needed, sent, Tier.STREAM, "disk_full")
+        self.full |= bool(notices) and sent is not None
         return notices
+
+    def _expire(self, sent: Sent, before: float) -> None:
+        for _ in range(EXPIRY_BLOCKS):
+            block = self._oldest_sent(sent, Tier)
+            if block is None or block.age > before:
+                return
+            self._delete(block)
 
     def _disk_is_short(self) -> bool:
         return shutil.disk_usage(self._folder).free < DISK_RESERVE
@@ -53,21 +111,26 @@ class Retention:
         return pages * schema.PAGE_SIZE
 
     def _free(
-        self, room: int, needed: int, up_to: Tier, reason: Literal["spool_full", "disk_full"]
+        self,
+        room: int,
+        needed: int,
+        sent: Sent | None,
+        up_to: Tier,
+        reason: Literal["spool_full", "disk_full"],
     ) -> Iterator[Dropped]:
         if self._used() + needed <= room:
             return
         target = room - needed - min(SLACK * room, SLACK_LIMIT)
-        newest = schema.last_seq(self._db)
+        while sent and self._used() > target and (block := self._oldest_sent(sent, Tier)):
+            self._delete(block)
         for tier in Tier:
-            if tier > up_to:
+            if tier > up_to or self._used() + needed <= room:  # slack is not worth a better record
                 return
             count = first = last = 0
-            while self._used() > target and (block := self._oldest(tier, newest)):
-                last, records = block
-                first = first or last - records + 1
-                count += records
-                self._db.execute("DELETE FROM blocks WHERE last_seq = ?", (last,))
+            while self._used() > target and (block := self._oldest(tier)):
+                first, last = first or block.last_seq - block.records + 1, block.last_seq
+                count += block.records
+                self._delete(block)
             if count:
                 yield Dropped(
                     count=count,
@@ -77,16 +140,23 @@ class Retention:
                     last_seq=last,
                     total=self._add_to_total(count),
                 )
-            if self._used() + needed <= room:
-                return  # slack is not worth a better record
 
-    def _oldest(self, tier: Tier, before: int) -> tuple[int, int] | None:
-        row: tuple[int, int] | None = self._db.execute(
-            "SELECT last_seq, count FROM blocks WHERE tier = ? AND last_seq < ?"
-            " ORDER BY last_seq LIMIT 1",
-            (tier, before),
+    def _oldest(self, tier: Tier) -> _Oldest | None:
+        row = self._db.execute(
+            "SELECT last_seq, count, age_s FROM blocks WHERE tier = ?"
+            " AND last_seq < (SELECT max(last_seq) FROM blocks) ORDER BY last_seq LIMIT 1",
+            (tier,),
         ).fetchone()
-        return row
+        return _Oldest(*row) if row else None
+
+    def _oldest_sent(self, sent: Sent, tiers: Iterable[Tier]) -> _Oldest | None:
+        oldest = ((self._oldest(tier), sent[tier]) for tier in tiers)
+        return min(
+            (block for block, end in oldest if block and block.last_seq <= end), default=None
+        )
+
+    def _delete(self, block: _Oldest) -> None:
+        self._db.execute("DELETE FROM blocks WHERE last_seq = ?", (block.last_seq,))
 
     def _add_to_total(self, count: int) -> int:
         self._db.execute("UPDATE meta SET value = value + ? WHERE key = 'dropped'", (count,))

@@ -1,7 +1,9 @@
 """The layout of the database, and its version."""
 
+import contextlib
 import secrets
 import sqlite3
+from collections.abc import Iterator
 from pathlib import Path
 
 from gateway.errors import SpoolError
@@ -24,7 +26,18 @@ CREATE TABLE blocks (
     count INTEGER NOT NULL,
     tier INTEGER NOT NULL,
     time_ms INTEGER NOT NULL,
+    tier_count INTEGER NOT NULL,
+    age_s REAL NOT NULL,
     body BLOB NOT NULL
+);
+CREATE TABLE aside (
+    uplink TEXT NOT NULL,
+    seq INTEGER NOT NULL,
+    reason TEXT NOT NULL,
+    retry INTEGER NOT NULL,
+    size INTEGER NOT NULL,
+    body BLOB NOT NULL,
+    UNIQUE (uplink, seq)
 );
 CREATE INDEX blocks_by_tier ON blocks (tier);
 CREATE INDEX blocks_by_time ON blocks (time_ms)
@@ -61,3 +74,27 @@ def pragma(db: sqlite3.Connection, name: str) -> int:
 def last_seq(db: sqlite3.Connection) -> int:
     """The newest block is never deleted, so this never goes back."""
     return int(db.execute("SELECT max(last_seq) FROM blocks").fetchone()[0] or 0)
+
+
+def newest_of_tier(db: sqlite3.Connection, tier: int) -> tuple[int, int]:
+    """The last seq in a tier, and its running count of records."""
+    row = db.execute(
+        "SELECT last_seq, tier_count FROM blocks WHERE tier = ? ORDER BY last_seq DESC LIMIT 1",
+        (tier,),
+    ).fetchone()
+    return row or (0, 0)
+
+
+@contextlib.contextmanager
+def transaction(db: sqlite3.Connection) -> Iterator[None]:
+    """All or nothing. A failure of the disk or the database raises SpoolError."""
+    try:
+        db.execute("BEGIN IMMEDIATE")
+        try:
+            yield
+            db.execute("COMMIT")
+        finally:
+            if db.in_transaction:
+                db.execute("ROLLBACK")
+    except (sqlite3.Error, OSError) as error:
+        raise SpoolError(f"cannot write to the spool: {error}") from error

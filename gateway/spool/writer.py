@@ -9,15 +9,16 @@ import fcntl
 import json
 import os
 import sqlite3
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from gateway.errors import SpoolError
 from gateway.records import Dropped, Stamp
 from gateway.spool import schema
-from gateway.spool.blocks import Block, Entry, Packer
-from gateway.spool.retention import Retention
+from gateway.spool.blocks import Block, Entry, Packer, Tier
+from gateway.spool.outbox import Outbox
+from gateway.spool.retention import Age, Retention, Sent
 from gateway.spool.settings import SpoolSettings
 
 StateChanges = Mapping[tuple[str, str], str]
@@ -36,7 +37,11 @@ class Spool:
                 self._prepare()
                 meta = dict(self._db.execute("SELECT key, value FROM meta"))
                 self._packer = Packer(gateway, meta["tag"], meta["dictionary"])
-                self._retention = Retention(self._db, self.folder, settings.max_size)
+                self._retention = Retention(self._db, settings)
+                self._age = Age(self._db)
+                self.outbox = Outbox(self._db, meta["dictionary"], settings.max_size)
+                self.newest = {tier: schema.newest_of_tier(self._db, tier)[0] for tier in Tier}
+                """The last seq of each tier."""
                 self.last_seq = schema.last_seq(self._db)
                 self.state = self._read_state()
                 """What drivers remembered when the spool was opened, by device and key."""
@@ -49,22 +54,38 @@ class Spool:
         except sqlite3.Error as error:
             raise SpoolError(f"cannot open the spool in {self.folder}: {error}") from error
 
-    def append(self, entries: Sequence[Entry], state: StateChanges, now: Stamp) -> list[Dropped]:
+    @property
+    def full(self) -> bool:
+        """Whether unsent records have had to go, and no uplink has made room since."""
+        return self._retention.full
+
+    def append(
+        self,
+        entries: Sequence[Entry],
+        state: StateChanges,
+        now: Stamp,
+        uptime: float = 0,
+        sent: Sent | None = None,
+    ) -> list[Dropped]:
         """Store entries and state in one synced commit, or raise SpoolError and store nothing.
 
-        Returns notices of what was deleted to make room. They are stored too, stamped `now`.
+        Returns notices of what was deleted unsent to make room. They are stored too, stamped `now`.
+        `uptime` is any monotonic time, and `sent` is None where there are no uplinks.
         """
         blocks = list(self._packer.pack(entries, self.last_seq))
         last_seq = self.last_seq + len(entries)
-        try:
-            with self._transaction():
-                needed = sum(len(block.body) + ROW_OVERHEAD for block in blocks)
-                notices = self._retention.make_room(needed)
-                blocks += self._packer.pack((Entry("gateway", n, now) for n in notices), last_seq)
-                self._insert(blocks, state)
-        except (sqlite3.Error, OSError) as error:
-            raise SpoolError(f"cannot write to the spool in {self.folder}: {error}") from error
+        with schema.transaction(self._db):
+            age = self._age.advance(now, uptime)
+            needed = sum(len(block.body) + ROW_OVERHEAD for block in blocks)
+            notices = self._retention.make_room(needed, sent, age)
+            blocks += self._packer.pack((Entry("gateway", n, now) for n in notices), last_seq)
+            self._insert(blocks, age)
+            self._db.executemany(
+                "INSERT OR REPLACE INTO state VALUES (?, ?, ?)",
+                ((device, key, value) for (device, key), value in state.items()),
+            )
         self.last_seq = last_seq + len(notices)
+        self.newest |= {Tier(block.tier): block.last_seq for block in blocks}
         return notices
 
     def size(self) -> int:
@@ -78,12 +99,14 @@ class Spool:
     def close(self) -> None:
         self._resources.close()
 
-    def _insert(self, blocks: Iterable[Block], state: StateChanges) -> None:
-        self._db.executemany("INSERT INTO blocks VALUES (?, ?, ?, ?, ?)", blocks)
-        self._db.executemany(
-            "INSERT OR REPLACE INTO state VALUES (?, ?, ?)",
-            ((device, key, value) for (device, key), value in state.items()),
-        )
+    def _insert(self, blocks: Iterable[Block], age: float) -> None:
+        counts: dict[int, int] = {}
+        for last_seq, records, tier, time_ms, body in blocks:
+            counts[tier] = (counts.get(tier) or schema.newest_of_tier(self._db, tier)[1]) + records
+            self._db.execute(
+                "INSERT INTO blocks VALUES (?, ?, ?, ?, ?, ?, ?)",
+                (last_seq, records, tier, time_ms, counts[tier], age, body),
+            )
 
     def _connect(self) -> sqlite3.Connection:
         file = self.folder / schema.FILE_NAME
@@ -102,7 +125,7 @@ class Spool:
         self._db.execute("PRAGMA synchronous = FULL")  # NORMAL loses commits in a power cut
         self._db.execute("PRAGMA secure_delete = FAST")  # ON would rewrite every freed page
         if blank:
-            with self._transaction():
+            with schema.transaction(self._db):
                 schema.create(self._db)
 
     def _read_state(self) -> dict[str, dict[str, Any]]:
@@ -110,16 +133,6 @@ class Spool:
         for device, key, value in self._db.execute("SELECT device, key, value FROM state"):
             state.setdefault(device, {})[key] = json.loads(value)
         return state
-
-    @contextlib.contextmanager
-    def _transaction(self) -> Iterator[None]:
-        self._db.execute("BEGIN IMMEDIATE")
-        try:
-            yield
-            self._db.execute("COMMIT")
-        finally:
-            if self._db.in_transaction:
-                self._db.execute("ROLLBACK")
 
 
 def _lock(folder: Path) -> int:

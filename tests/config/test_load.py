@@ -186,7 +186,7 @@ BOMB = "a: &a [1,1,1,1,1,1,1,1,1]\n" + "".join(
         ("id: a\n\0\n", "line 2: .*control character"),
         ("#" * 300_000, "larger than the limit of 256kB"),
         ("id: " + "[" * 5000, "nested more than 12 deep"),
-        ("id: &a [*a]", "no &a comes before"),
+        ("id: &a [*a]", "no such anchor comes before"),
         (BOMB, "limit of 50000 values"),
     ],
     ids=range(10),

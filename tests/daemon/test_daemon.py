@@ -108,7 +108,7 @@ async def test_while_the_disk_fails_the_queue_is_bounded_and_every_loss_is_count
         bench.cable.send(event())
         await asyncio.sleep(1)
         assert daemon.recorder.waiting < 610
-        assert daemon.status()["spool"]["fault"] == "database or disk is full"
+        assert (await daemon.status())["spool"]["fault"] == "database or disk is full"
         bench.disk.failing = False
         await asyncio.sleep(3.01)
         sent = sensor.readings_sent

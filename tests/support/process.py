@@ -1,24 +1,36 @@
 """Runs the `gateway` command as a user does."""
 
 import asyncio
+import contextlib
+import itertools
 import json
+import os
 import socket
 import subprocess
 import sys
 import textwrap
 import time
+from datetime import UTC, datetime
 
-from gateway.errors import SpoolError
-from gateway.spool import Selection, SpoolReader
+from gateway.daemon.control import Request, call
+from gateway.errors import GatewayError, SpoolError
+from gateway.records import Stamp
+from gateway.spool import Entry, Selection, Spool, SpoolReader, SpoolSettings
 
 GATEWAY = [sys.executable, "-m", "gateway"]
 PATIENCE = 60  # seconds; only a failing test waits this long
 
 
+_WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
+_PORTS = itertools.cycle(range(20_000 + 500 * _WORKER, 20_500 + 500 * _WORKER))
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """From below the kernel's own range, so that no other socket takes it before it is used."""
+    while True:
+        with socket.socket() as probe, contextlib.suppress(OSError):
+            probe.bind(("127.0.0.1", next(_PORTS)))
+            return probe.getsockname()[1]
 
 
 async def until(condition):
@@ -59,6 +71,26 @@ class Site:
     async def acall(self, *arguments, stdin=""):
         """For tests whose simulators must go on running meanwhile."""
         return await asyncio.to_thread(self.call, *arguments, stdin=stdin)
+
+    def prefill(self, events):
+        """Put records in the spool, as an earlier run would have."""
+        now = Stamp(datetime.now(UTC), "ntp", None)
+        with contextlib.closing(Spool(SpoolSettings(path=self.folder / "spool"), "test")) as spool:
+            spool.append([Entry("dev", event, now) for event in events], {}, now)
+
+    def uplink(self, name="office"):
+        """Its part of the running daemon's status; None until the daemon answers."""
+        try:
+            request = Request(action="status")
+            return call(self.folder / "spool" / "control.sock", request, print)["uplinks"][name]
+        except GatewayError:
+            return None
+
+    async def uplink_when(self, condition):
+        return await until(lambda: (status := self.uplink()) and condition(status) and status)
+
+    async def all_sent(self):
+        return await self.uplink_when(lambda s: s["state"] == "up" and s["backlog"] == 0)
 
     def log_entries(self):
         return [json.loads(line) for line in self.log.read_text().splitlines()]

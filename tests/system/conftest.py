@@ -1,4 +1,5 @@
 import asyncio
+import subprocess
 
 import pytest
 
@@ -6,6 +7,8 @@ from gateway import tasks
 from gateway.settings import validated
 from gateway.simulation.ports import PseudoTerminal
 from gateway.simulation.world import World
+from tests.support import needs
+from tests.support.broker import Mosquitto, Tap
 
 
 @pytest.fixture
@@ -36,3 +39,34 @@ async def simulate(terminal):
     yield start
     for outcome in await tasks.cancel(running):
         assert isinstance(outcome, asyncio.CancelledError), outcome
+
+
+@pytest.fixture
+def broker(site):
+    broker = Mosquitto(site)
+    yield broker
+    broker.close()
+
+
+@pytest.fixture
+async def tap(broker):
+    tap = Tap(broker.port)
+    await tap.start()
+    yield tap
+    tap.close()
+
+
+@pytest.fixture
+def certificates(site):
+    """In the site's folder: ca.pem, and server and client certificates with their keys."""
+
+    def make(name, *more):
+        subject = ("-subj", f"/CN={name}", "-keyout", f"{name}.key", "-out", f"{name}.pem")
+        key = ("-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes")
+        command = (needs.program("openssl", "openssl"), "req", "-x509", *key, *subject, *more)
+        subprocess.run(command, cwd=site.folder, check=True, capture_output=True)
+
+    make("ca", "-addext", "keyUsage=keyCertSign")
+    signed = ("-CA", "ca.pem", "-CAkey", "ca.key", "-addext", "basicConstraints=CA:FALSE")
+    make("server", *signed, "-addext", "subjectAltName=IP:127.0.0.1")
+    make("client", *signed)

@@ -117,6 +117,7 @@ class Summary(AtDetector):
 
 class Picture(AtDetector):
     type = "adec.picture"
+    current = True
 
     trigger: Trigger
     incident: str

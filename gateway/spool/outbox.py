@@ -1,0 +1,183 @@
+"""The spool as uplinks see it: records by number, backlogs, and what has been set aside.
+
+It shares the writer's connection, so its methods run on the writer's thread.
+"""
+
+import contextlib
+import sqlite3
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+from gateway.errors import SpoolError
+from gateway.spool import schema
+from gateway.spool.blocks import Tier, compress, unpack
+
+FETCH_BLOCKS = 64
+FETCH_RECORDS = 256  # a fetch ends with the block that passes this,
+FETCH_BYTES = 65_536  # or this many stored bytes
+ASIDE_RECORDS = 10_000
+ASIDE_SHARE = 0.1  # of the size cap
+
+
+class Run(NamedTuple):
+    """Consecutive records of one tier."""
+
+    first_seq: int
+    tier: Tier
+    lines: list[bytes]
+
+
+class Fetched(NamedTuple):
+    runs: list[Run]
+    up_to: int
+    """No record of the tiers asked for is left out up to this seq."""
+    damaged: int
+    """Records that could not be read."""
+
+
+class Backlog(NamedTuple):
+    records: int = 0
+    oldest: datetime | None = None
+    waiting: int = 0
+    """Set aside, and to be tried again."""
+    set_aside: int = 0
+    examples: Sequence[tuple[int, str]] = ()
+    """The seq and reason of the last few that were set aside."""
+
+
+class Aside(NamedTuple):
+    seq: int
+    reason: str
+    retry: bool
+    line: bytes
+
+
+class Outbox:
+    def __init__(self, db: sqlite3.Connection, dictionary: bytes, max_size: int) -> None:
+        self._db = db
+        self._dictionary = dictionary
+        self._aside_bytes = ASIDE_SHARE * max_size
+
+    def fetch(self, alarms: bool, first: int, last: int) -> Fetched:
+        """The first few alarms, or other records, with a seq from `first` to `last`."""
+        tiers = "tier = 2" if alarms else "+tier < 2"  # the plus keeps SQLite off the tier index
+        runs, records, size, damaged = [], 0, 0, 0
+        with self._reading():
+            rows = self._db.execute(
+                f"SELECT last_seq, count, tier, body FROM blocks WHERE {tiers} AND last_seq >= ?"
+                " ORDER BY last_seq",
+                (first,),
+            )
+            with contextlib.closing(rows):
+                for last_seq, count, tier, body in rows:
+                    start = last_seq - count + 1
+                    if start > last:
+                        break
+                    wanted = slice(max(0, first - start), last - start + 1)
+                    try:
+                        lines = unpack(body, self._dictionary)[wanted]
+                    except (zlib.error, TypeError):
+                        lines, damaged = [], damaged + len(range(count)[wanted])
+                    runs.append(Run(start + wanted.start, Tier(tier), lines))
+                    records, size = records + len(lines), size + len(body)
+                    if len(runs) >= FETCH_BLOCKS or records >= FETCH_RECORDS or size >= FETCH_BYTES:
+                        return Fetched(runs, min(last, last_seq), damaged)
+            return Fetched(runs, min(last, schema.last_seq(self._db)), damaged)
+
+    def backlog(self, uplink: str, spans: Iterable[tuple[Tier, int, int]]) -> Backlog:
+        """Costs a few index look-ups a span, however many records there are."""
+        records, oldest = 0, None
+        with self._reading():
+            for tier, first, last in spans:
+                before, block = self._count_up_to(tier, first - 1)
+                if inside := self._count_up_to(tier, last)[0] - before:
+                    records, oldest = records + inside, min(oldest or block, block)
+            counts = dict(
+                self._db.execute(
+                    "SELECT retry, count(*) FROM aside WHERE uplink = ? GROUP BY retry", (uplink,)
+                )
+            )
+            examples = self._db.execute(
+                "SELECT seq, reason FROM aside WHERE uplink = ? ORDER BY seq DESC LIMIT 5",
+                (uplink,),
+            ).fetchall()
+        time = datetime.fromtimestamp(oldest[1] / 1000, UTC) if oldest else None
+        return Backlog(records, time, counts.get(1, 0), counts.get(0, 0), examples)
+
+    def set_aside(self, uplink: str, records: Iterable[Aside]) -> int:
+        """Keep copies, so that the records' blocks may go. Returns how many old ones made way.
+
+        Records that wait for a retry never make way: with no room, this raises SpoolError.
+        """
+        with schema.transaction(self._db):
+            for seq, reason, retry, line in records:
+                body = compress([line], self._dictionary)
+                self._db.execute(
+                    "INSERT OR REPLACE INTO aside VALUES (?, ?, ?, ?, ?, ?)",
+                    (uplink, seq, reason, retry, len(body), body),
+                )
+            count, size = self._db.execute("SELECT count(*), total(size) FROM aside").fetchone()
+            evicted = 0
+            while count - evicted > ASIDE_RECORDS or size > self._aside_bytes:
+                oldest = self._db.execute(
+                    "SELECT rowid, size FROM aside WHERE NOT retry ORDER BY rowid LIMIT 1"
+                ).fetchone()
+                if oldest is None:
+                    raise SpoolError("there is no room to set more records aside")
+                self._db.execute("DELETE FROM aside WHERE rowid = ?", oldest[:1])
+                evicted, size = evicted + 1, size - oldest[1]
+        return evicted
+
+    def waiting(self, uplink: str, after: int) -> list[Run]:
+        """The next few records that were set aside to be tried again."""
+        runs, size = [], 0
+        with self._reading():
+            rows = self._db.execute(
+                "SELECT seq, body FROM aside WHERE uplink = ? AND retry AND seq > ? ORDER BY seq",
+                (uplink, after),
+            )
+            with contextlib.closing(rows):
+                for seq, body in rows:
+                    runs.append(Run(seq, Tier.ROUTINE, unpack(body, self._dictionary)))
+                    if len(runs) >= FETCH_BLOCKS or (size := size + len(body)) >= FETCH_BYTES:
+                        break
+        return runs
+
+    def release(self, uplink: str, seqs: Iterable[int]) -> None:
+        with schema.transaction(self._db):
+            self._db.executemany(
+                "DELETE FROM aside WHERE uplink = ? AND seq = ?", ((uplink, seq) for seq in seqs)
+            )
+
+    def retry_all(self, uplink: str) -> int:
+        with schema.transaction(self._db):
+            return self._db.execute(
+                "UPDATE aside SET retry = 1 WHERE uplink = ?", (uplink,)
+            ).rowcount
+
+    def abandon_others(self, uplinks: Sequence[str]) -> None:
+        """Let what waits for an uplink that is gone make way when the room is needed."""
+        with schema.transaction(self._db):
+            others = f"uplink NOT IN ({','.join('?' * len(uplinks))})"
+            self._db.execute(f"UPDATE aside SET retry = 0 WHERE retry AND {others}", uplinks)
+
+    def _count_up_to(self, tier: Tier, seq: int) -> tuple[int, tuple[int, int]]:
+        """The tier's running count at a seq, and the last seq and time of its next block."""
+        row = self._db.execute(
+            "SELECT last_seq, count, tier_count, time_ms FROM blocks"
+            " WHERE tier = ? AND last_seq > ? ORDER BY last_seq LIMIT 1",
+            (tier, seq),
+        ).fetchone()
+        if row is None:
+            return schema.newest_of_tier(self._db, tier)[1], (0, 0)
+        last_seq, count, tier_count, time_ms = row
+        return tier_count - min(count, last_seq - seq), (last_seq, time_ms)
+
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, zlib.error) as error:
+            raise SpoolError(f"cannot read the spool: {error}") from error

@@ -1,0 +1,1 @@
+"""Forwarding: one loop (`feeder`) feeds each kind of uplink (`mqtt`, `http`, `traccar`)."""

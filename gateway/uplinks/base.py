@@ -1,0 +1,104 @@
+"""What a kind of uplink provides, and the three ways in which a delivery ends.
+
+accepted   the server has confirmed it
+rejected   the server will not take it: it is set aside, if the server takes others
+kept       anything else, raised as KeptError: it stays in the backlog
+"""
+
+import asyncio
+import enum
+import functools
+import gzip
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from gateway import tasks
+from gateway.errors import GatewayError
+from gateway.spool.blocks import Header
+from gateway.uplinks.settings import UplinkSettings
+
+S = TypeVar("S", bound=UplinkSettings)
+
+SLOWEST_LINK = 2000  # bytes a second; a large message gets this much longer than the timeout
+
+StatusSource = Callable[[], Awaitable[dict[str, Any]]]
+
+
+class KeptError(GatewayError):
+    """Nothing more can be delivered for now."""
+
+    def __init__(self, reason: str, *, answered: bool = False, retry_after: float = 0) -> None:
+        super().__init__(reason)
+        self.answered = answered
+        """The server was reached and said no, so asking again soon is of little use."""
+        self.retry_after = retry_after
+
+
+class Verdict(enum.Enum):
+    ACCEPTED = "accepted"
+    REJECTED = "rejected for what it holds"
+    TOO_LARGE = "rejected for its size"
+    FORBIDDEN = "rejected for now: worth trying again later"
+
+
+@dataclass(slots=True)
+class Parcel:
+    """One record on its way."""
+
+    header: Header
+    line: bytes
+    verdict: Verdict | None = None
+    reason: str = ""
+
+
+def judge(parcels: Sequence[Parcel], verdict: Verdict | None, reason: str = "") -> None:
+    for parcel in parcels:
+        parcel.verdict, parcel.reason = verdict, reason
+
+
+class Transport(ABC, Generic[S]):
+    def __init__(self, name: str, settings: S, gateway: str, status: StatusSource) -> None:
+        self.name = name
+        self.settings = settings
+        self.gateway = gateway
+        self.status = status
+        self.bytes_sent = 0
+        self.complaint: str | None = None
+        """Something wrong that stops no record."""
+
+    def wants(self, record: Header, line: bytes) -> bool:
+        return self.settings.takes(record.device, record.type)
+
+    @abstractmethod
+    def connected(self) -> AbstractAsyncContextManager[None]:
+        """Raises KeptError if there is no way through."""
+
+    @abstractmethod
+    async def send(self, parcels: Sequence[Parcel]) -> None:
+        """Give each parcel its verdict as it becomes known, or raise KeptError.
+
+        Two calls may be under way at once, so that an alarm never waits for a batch.
+        """
+
+    async def tend(self) -> None:
+        """Look after the connection, and raise KeptError when it is lost."""
+        await tasks.forever()
+
+
+def json_lines(parcels: Sequence[Parcel]) -> bytes:
+    return b"".join(parcel.line + b"\n" for parcel in parcels)
+
+
+async def compressed(text: bytes) -> bytes:
+    """A large batch takes milliseconds, which the event loop does not have."""
+    work = functools.partial(gzip.compress, text, compresslevel=6, mtime=0)
+    return await asyncio.to_thread(work) if len(text) > 50_000 else work()
+
+
+def tls_advice(error: BaseException) -> str:
+    if problem := getattr(error, "verify_message", None):
+        return f"the server's certificate is not trusted: {problem}; check `tls.ca` and the clock"
+    return f"TLS failed: {getattr(error, 'reason', None) or error}; check the port and `tls.cert`"

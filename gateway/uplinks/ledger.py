@@ -1,0 +1,210 @@
+"""Makes batches of what an uplink is owed, and books how each one ended."""
+
+import asyncio
+import contextlib
+from collections.abc import Awaitable, Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeVar
+
+from gateway.devices.base import Context
+from gateway.errors import SpoolError
+from gateway.records import Dropped
+from gateway.spool import Spool
+from gateway.spool.blocks import Header, Tier
+from gateway.spool.outbox import Aside, Backlog
+from gateway.uplinks.base import Parcel, Transport, Verdict
+from gateway.uplinks.events import SetAside, UplinkChange
+from gateway.uplinks.progress import Progress, state_key
+from gateway.uplinks.spans import ENDLESS, Spans, runs_of
+from gateway.uplinks.thinning import Periods, is_first_of_period
+
+T = TypeVar("T")
+
+SINGLES = 256  # records to a batch, where each is its own message
+SCAN_LIMIT = 50_000  # records looked at for one batch, so that progress is saved now and then
+STATUS_PATIENCE = 1.0  # for a stalled disk, after which the last known backlog is shown
+
+
+class Writer(Protocol):
+    """The owner of the spool's thread."""
+
+    current: dict[tuple[str, str], int]
+
+    def call(self, work: Callable[..., T], *arguments: Any) -> Awaitable[T]: ...
+
+
+@dataclass
+class Batch:
+    owed: Spans | None
+    """What it was taken from; None for records that had been set aside."""
+    parcels: list[Parcel] = field(default_factory=list)
+    size: int = 0
+    covers: list[tuple[int, int]] = field(default_factory=list)
+    """The seqs that are done with once its parcels are, with those that were filtered out."""
+    periods: Periods | None = None
+    damaged: int = 0
+    closed: bool = False
+
+    @property
+    def end(self) -> int:
+        return self.covers[-1][1] if self.covers else 0
+
+    @property
+    def accepted(self) -> list[Parcel]:
+        return [parcel for parcel in self.parcels if parcel.verdict == Verdict.ACCEPTED]
+
+    @property
+    def rejected(self) -> list[Parcel]:
+        return [parcel for parcel in self.parcels if parcel.verdict not in (Verdict.ACCEPTED, None)]
+
+
+class Ledger:
+    def __init__(
+        self,
+        transport: Transport[Any],
+        progress: Progress,
+        spool: Spool,
+        writer: Writer,
+        context: Context,
+    ) -> None:
+        self.progress = progress
+        self._transport = transport
+        self._most: int = transport.settings.batch_size or SINGLES
+        self._spool = spool
+        self._writer = writer
+        self._context = context
+        self._periods: Periods = {}
+        self._backlog = Backlog()
+
+    @property
+    def last_seq(self) -> int:
+        return self._spool.last_seq
+
+    @property
+    def newest_alarm(self) -> int:
+        return self._spool.newest[Tier.ALARM]
+
+    def owes(self, alarms: bool, up_to: int = ENDLESS) -> bool:
+        newest = self._spool.newest
+        if alarms:
+            return self.progress.alarms.first <= min(up_to, newest[Tier.ALARM])
+        last = max(newest[Tier.STREAM], newest[Tier.ROUTINE])
+        return self.progress.history.first <= min(up_to, last)
+
+    async def backlog(self) -> Backlog:
+        with contextlib.suppress(TimeoutError, SpoolError):
+            async with asyncio.timeout(STATUS_PATIENCE):
+                self._backlog = await self._writer.call(
+                    self._spool.outbox.backlog, self.progress.key, list(self.progress.by_tier())
+                )
+        return self._backlog
+
+    async def next_batch(self, alarms: bool, size: int) -> Batch:
+        owed = self.progress.alarms if alarms else self.progress.history
+        batch = Batch(owed, periods=None if alarms else self._periods.copy())
+        await self._fill(batch, owed, alarms, size)
+        return batch
+
+    async def current(self, after: int) -> Batch:
+        """The newest position, link states and pictures, as far as they are still owed."""
+        owed = self.progress.history
+        seqs = sorted(seq for seq in self._writer.current.values() if seq > after and seq in owed)
+        batch = Batch(owed)
+        await self._fill(batch, runs_of(seqs), False, ENDLESS)
+        return batch
+
+    async def waiting(self, after: int) -> Batch:
+        runs = await self._writer.call(self._spool.outbox.waiting, self.progress.key, after)
+        lines = [line for run in runs[: self._most] for line in run.lines]
+        parcels = [Parcel(Header.of(line), line) for line in lines]
+        unwanted = [p.header.seq for p in parcels if not self._transport.wants(p.header, p.line)]
+        if unwanted:  # the filters have changed since
+            await self._writer.call(self._spool.outbox.release, self.progress.key, unwanted)
+            return await self.waiting(after)
+        return Batch(None, parcels)
+
+    async def close(self, batch: Batch) -> None:
+        """Every parcel has its verdict. If the rejected cannot be set aside, they stay owed."""
+        outbox, key = self._spool.outbox, self.progress.key
+        if rejected := batch.rejected:
+            records = [
+                Aside(p.header.seq, p.reason, p.verdict == Verdict.FORBIDDEN, p.line)
+                for p in rejected
+            ]
+            if evicted := await self._writer.call(outbox.set_aside, key, records):
+                self._context.emit(Dropped(count=evicted, reason="set_aside_full"))
+            self._announce(rejected)
+        if batch.owed is None:
+            await self._writer.call(outbox.release, key, [p.header.seq for p in batch.accepted])
+        if batch.damaged:
+            self._context.emit(Dropped(count=batch.damaged, reason="damaged"))
+        batch.closed = True
+
+    def credit(self, batch: Batch) -> None:
+        """Take off what is done with: all of a closed batch, else only what was accepted."""
+        done = batch.covers if batch.closed else list(runs_of(p.header.seq for p in batch.accepted))
+        if not batch.closed and done and batch.parcels[0].verdict == Verdict.ACCEPTED:
+            # What was filtered out among the first accepted is done with too.
+            undone = next((p.header.seq for p in batch.parcels if p.verdict != Verdict.ACCEPTED), 0)
+            done += [(first, min(last, undone - 1)) for first, last in batch.covers]
+        if batch.owed is None or not done:
+            return
+        for first, last in done:
+            batch.owed.remove(first, last)
+        if batch.closed and batch.periods is not None:
+            self._periods = batch.periods
+        self.save()
+
+    def owe_again(self, spans: Iterable[tuple[int, int]]) -> None:
+        for first, last in spans:
+            self.progress.alarms.add(first, last)
+            self.progress.history.add(first, last)
+        self.save()
+
+    async def retry_set_aside(self) -> int:
+        return await self._writer.call(self._spool.outbox.retry_all, self.progress.key)
+
+    def save(self) -> None:
+        self._context.emit(state={state_key(self._transport.name): self.progress.saved()})
+
+    async def _fill(
+        self, batch: Batch, spans: Iterable[tuple[int, int]], alarms: bool, size: int
+    ) -> None:
+        scanned = 0
+        for first, last in spans:
+            start = first
+            while start <= min(last, self._spool.last_seq):
+                runs, up_to, damaged = await self._writer.call(
+                    self._spool.outbox.fetch, alarms, start, last
+                )
+                batch.damaged += damaged
+                for run in runs:
+                    scanned += len(run.lines)
+                    for seq, line in enumerate(run.lines, run.first_seq):
+                        self._add(batch, line, run.tier)
+                        if len(batch.parcels) >= self._most or batch.size >= size:
+                            batch.covers.append((start, seq))
+                            return
+                batch.covers.append((start, up_to))
+                if scanned >= SCAN_LIMIT:
+                    return
+                start = up_to + 1
+
+    def _add(self, batch: Batch, line: bytes, tier: Tier) -> None:
+        header, every = Header.of(line), self._transport.settings.every
+        if not self._transport.wants(header, line):
+            return
+        periods = batch.periods if every and tier is Tier.STREAM else None
+        if periods is None or is_first_of_period(header, line, every, periods):
+            batch.parcels.append(Parcel(header, line))
+            batch.size += len(line)
+
+    def _announce(self, rejected: list[Parcel]) -> None:
+        """A notice about a rejected notice could be rejected in its turn, without end."""
+        notices = (SetAside.type, UplinkChange.type, Dropped.type)
+        final = (parcel.header for parcel in rejected if parcel.verdict != Verdict.FORBIDDEN)
+        if seqs := [header.seq for header in final if header.type not in notices]:
+            name = self._transport.name
+            self._context.emit(
+                SetAside(uplink=name, count=len(seqs), first_seq=seqs[0], last_seq=seqs[-1])
+            )

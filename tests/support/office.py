@@ -1,0 +1,55 @@
+"""An uplink's far end for tests in virtual time. The real transports are tested in tests/system."""
+
+import asyncio
+import contextlib
+import json
+
+from gateway import tasks
+from gateway.uplinks.base import KeptError, Transport, Verdict, judge
+
+
+class Office:
+    def __init__(self):
+        self.reachable = True
+        self.latency = 0.05
+        self.objection = lambda record: None
+        """Gives a verdict against a record, or None."""
+        self.messages = []
+        """The time and the records of each message accepted."""
+        self.attempts = 0
+
+    @property
+    def records(self):
+        return [record for _, records in self.messages for record in records]
+
+    @property
+    def seqs(self):
+        return [record["seq"] for record in self.records]
+
+    def types(self):
+        return {record["type"] for record in self.records}
+
+
+OFFICES = {}
+
+
+class Post(Transport):
+    """Sends to the office named by the URL's host."""
+
+    @contextlib.asynccontextmanager
+    async def connected(self):
+        yield
+
+    async def send(self, parcels):
+        office = OFFICES[self.settings.address.hostname]
+        await asyncio.sleep(office.latency)
+        for message in [parcels] if self.settings.batch_size else [[each] for each in parcels]:
+            office.attempts += 1
+            if not office.reachable:
+                raise KeptError("cannot reach the office")
+            self.bytes_sent += sum(len(parcel.line) for parcel in message)
+            records = [json.loads(parcel.line) for parcel in message]
+            objection = next(filter(None, map(office.objection, records)), None)
+            judge(message, objection or Verdict.ACCEPTED, "the office objects")
+            if not objection:
+                office.messages.append((tasks.now(), records))

@@ -1,0 +1,192 @@
+"""The daemon against a real HTTP server."""
+
+import json
+import ssl
+import time
+from typing import NamedTuple
+
+import pytest
+from aiohttp import web
+
+from gateway.devices.clearroads.simulator import ClearRoadsSimulator
+from gateway.devices.sunguide.simulator import SunGuideSimulator
+from gateway.position.simulator import GpsSimulator
+from tests.spool.test_spool import Note
+from tests.support.process import free_port, until
+
+
+class Seen(NamedTuple):
+    path: str
+    query: dict
+    headers: dict
+    body: bytes
+    status: int
+    at: float
+
+
+class Server:
+    def __init__(self):
+        self.port = free_port()
+        self.url = f"http://127.0.0.1:{self.port}/in"
+        self.seen = []
+        self.respond = lambda request, body: None
+
+    async def start(self, tls=None):
+        self.runner = web.ServerRunner(web.Server(self._handle))
+        await self.runner.setup()
+        await web.TCPSite(self.runner, "127.0.0.1", self.port, ssl_context=tls).start()
+
+    async def _handle(self, request):
+        body = await request.read()  # aiohttp undoes the gzip, and refuses a body that is not
+        response = self.respond(request, body)
+        response = web.Response(status=204) if response is None else response
+        details = dict(request.query), dict(request.headers), body, response.status
+        self.seen.append(Seen(request.path, *details, time.monotonic()))
+        return response
+
+    def seqs(self):
+        lines = (
+            line for each in self.seen if each.status == 204 for line in each.body.splitlines()
+        )
+        return {json.loads(line)["seq"] for line in lines}
+
+
+@pytest.fixture
+async def server():
+    server = Server()
+    yield server
+    await server.runner.cleanup()
+
+
+def configure(site, url, more="", kind="http", rest="position: {source: fixed, lat: 1, lon: 2}"):
+    site.configure(f"{rest}\nuplinks: {{office: {{kind: {kind}, url: '{url}', {more}}}}}")
+
+
+async def test_records_go_as_gzipped_json_lines_with_the_token_over_tls(site, server, certificates):
+    tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=site.folder / "ca.pem")
+    tls.load_cert_chain(site.folder / "server.pem", site.folder / "server.key")
+    tls.verify_mode = ssl.CERT_REQUIRED
+    await server.start(tls)
+    more = "token: t0ken, headers: {X-Fleet: north}, "
+    more += "tls: {ca: ca.pem, cert: client.pem, key: client.key}"
+    configure(site, server.url.replace("http", "https"), more)
+    site.start()
+    (first, *_) = await until(lambda: server.seen)
+    wanted = {"Authorization": "Bearer t0ken", "X-Fleet": "north", "Content-Encoding": "gzip"}
+    assert (wanted | {"Content-Type": "application/x-ndjson"}).items() <= first.headers.items()
+    assert site.call("export", "-c", site.config).stdout.encode().startswith(first.body)
+
+
+async def test_cloudevents_come_as_a_batch(site, server):
+    await server.start()
+    configure(site, server.url, "format: cloudevents, username: a, password: b")
+    site.start()
+    (first, *_) = await until(lambda: server.seen)
+    record = site.records()[0].model_dump(mode="json")
+    assert first.headers["Content-Type"] == "application/cloudevents-batch+json"
+    assert first.headers["Authorization"] == "Basic YTpi"
+    assert json.loads(first.body)[0] == {
+        "specversion": "1.0",
+        "id": record["id"],
+        "source": "/gateway/test",
+        "type": "gateway.clock",
+        "subject": "gateway",
+        "time": record["time"],
+        "datacontenttype": "application/json",
+        "data": record,
+    }
+
+
+async def test_a_long_backlog_slows_down_for_a_rate_limit_and_all_arrives(site, server):
+    await server.start()
+    limited = {"status": 429, "headers": {"Retry-After": "1"}}
+    server.respond = lambda *_: web.Response(**limited) if len(server.seen) % 4 == 2 else None
+    site.prefill([Note()] * 4000)
+    configure(site, server.url)
+    site.start()
+    await site.all_sent()
+    assert server.seqs() >= set(range(1, 4001))
+    pauses = [
+        b.at - a.at for a, b in zip(server.seen, server.seen[1:], strict=False) if a.status == 429
+    ]
+    assert len(pauses) >= 2
+    assert min(pauses) > 0.95
+
+
+@pytest.mark.parametrize("status", [400, 413, 422])
+async def test_one_record_that_spoils_every_batch_is_set_aside_and_can_be_resent(
+    site, server, status
+):
+    await server.start()
+    server.respond = lambda _, body: (
+        web.Response(status=status, text="bad") if b"spoilt" in body else None
+    )
+    site.prefill([Note()] * 700 + [Note(text="spoilt")] + [Note()] * 700)
+    configure(site, server.url)
+    site.start()
+    await site.all_sent()
+    assert set(range(1, 1402)) - server.seqs() == {701}
+    assert "1 set aside (seq 701)" in (await site.acall("status", "-c", site.config)).stdout
+
+    server.respond = lambda *_: None
+    resend = await site.acall("resend", "-c", site.config, "--set-aside")
+    assert resend.stdout == "office: 1 records are in the backlog again.\n"
+    await until(lambda: 701 in server.seqs())
+    server.seen.clear()
+    await site.acall("resend", "-c", site.config, "office", "--since", "1h")
+    await until(lambda: server.seqs() >= set(range(1, 1402)))
+
+
+@pytest.mark.parametrize("status", [400, 401, 307, 500])
+async def test_a_refusing_server_has_everything_kept_and_no_secret_shows_or_follows(
+    site, server, status
+):
+    await server.start()
+
+    def refuse(request, _):
+        echo = f"{request.path_qs} {request.headers['Authorization']}"
+        return web.Response(status=status, text=echo, headers={"Location": "/elsewhere"})
+
+    server.respond = refuse
+    site.prefill([Note()] * 100)
+    configure(site, f"{server.url}?key=secret-in-url", "token: secret-token")
+    site.start()
+    report = await site.uplink_when(lambda report: report["state"] == "down")
+    assert f"the server answered {status}" in report["last_error"]
+    assert (report["backlog"] >= 100, report["set_aside"]) == (True, 0)
+    server.respond = lambda *_: None
+    await site.all_sent()
+    assert server.seqs() >= set(range(1, 101))
+    assert {each.path for each in server.seen} == {"/in"}
+    check = site.call("check", "-c", site.config)
+    assert "secret-" not in repr([report, site.log.read_text(), site.records(), check])
+
+
+async def test_traccar_gets_the_track_the_spreader_and_alarms_once_it_knows_the_truck(
+    site, server, simulate
+):
+    await server.start()
+    server.respond = lambda *_: web.Response(status=400)
+    (_, gps), (_, spreader) = simulate(GpsSimulator), simulate(ClearRoadsSimulator)
+    barrier, line = simulate(SunGuideSimulator)
+    devices = f"s: {{driver: clearroads, port: {spreader}}}, b: {{driver: sunguide, port: {line}}}"
+    rest = f"position: {{source: nmea, port: {gps}}}\ndevices: {{{devices}}}"
+    configure(site, f"http://127.0.0.1:{server.port}", "device_id: truck 17", "traccar", rest)
+    site.start()
+    report = await site.uplink_when(lambda report: report["last_error"])
+    assert "add a device with the identifier truck 17" in report["last_error"]
+    await until(lambda: site.records("gateway.position"))
+    server.respond = lambda *_: web.Response()
+    barrier.crash((1, 1))
+
+    def accepted(key):
+        return [each.query for each in server.seen if each.status == 200 and key in each.query]
+
+    await until(lambda: accepted("alarm") and accepted("SolidRate") and accepted("bearing"))
+    first = site.records("gateway.position")[0]
+    (point,) = await until(
+        lambda: [query for query in accepted("lat") if query["record"] == first.id]
+    )
+    assert (point["id"], float(point["lat"])) == ("truck 17", first.position.lat)
+    assert float(point["speed"]) == pytest.approx(first.position.speed_mps * 1.94384, abs=0.01)
+    assert accepted("alarm")[0]["alarm"] == "accident"
