@@ -69,7 +69,7 @@ class Wire(Generic[F]):
         self._arrived.extend((item, at) for item in items)
         if not self.framer.pending:
             self._frame_deadline = None
-        elif items or self._frame_deadline is None:
+        elif len(self.framer.pending) <= len(data) or self._frame_deadline is None:  # a new frame
             self._frame_deadline = at + FRAME_TIMEOUT
 
 
@@ -106,7 +106,7 @@ class Party(ABC, Generic[F]):
     async def handle(self, frame: F, at: float) -> None:
         """Deal with one good frame, which arrived at the monotonic time `at`."""
 
-    async def handle_damage(self, damage: Damaged) -> None:
+    async def handle_damage(self, damage: Damaged, at: float) -> None:
         """Deal with a bad frame. It has been counted already."""
 
     async def converse(self) -> None:
@@ -137,7 +137,7 @@ class Party(ABC, Generic[F]):
         while True:
             frame, at = await self.wire.receive()
             if isinstance(frame, Damaged):
-                await self.handle_damage(frame)
+                await self.handle_damage(frame, at)
                 continue
             await self.handle(frame, at)
             for inbox in self._inboxes:

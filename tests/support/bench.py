@@ -24,32 +24,15 @@ LATENCY = 0.001
 
 
 class Disk(Executor):
-    """Runs the spool's work in line. It can be made to fail, or to stall."""
+    """Runs the spool's work in line. Commits can be made to fail, or to take virtual time."""
 
     def __init__(self):
         self.failing = False
+        self.delay = 0
         self.commits = 0
-        self._stalled = None
 
     def submit(self, work, *arguments):
         future = Future()
-        if self._stalled is None:
-            self._run(future, work, arguments)
-        else:
-            self._stalled.append((future, work, arguments))
-        return future
-
-    def stall(self):
-        self._stalled = []
-
-    def resume(self):
-        stalled, self._stalled = self._stalled, None
-        for job in stalled:
-            self._run(*job)
-
-    def _run(self, future, work, arguments):
-        if not future.set_running_or_notify_cancel():
-            return
         try:
             if work.__name__ == "append":
                 if self.failing:
@@ -58,6 +41,15 @@ class Disk(Executor):
             future.set_result(work(*arguments))
         except Exception as error:
             future.set_exception(error)
+        return future
+
+    def slowing(self, call):
+        async def slow_call(work, *arguments):
+            if self.delay and work.__name__ == "append":
+                await asyncio.sleep(self.delay)
+            return await call(work, *arguments)
+
+        return slow_call
 
 
 class End(BufferedLink):
@@ -183,10 +175,11 @@ class Bench:
         """A cable is named by the last part of a serial path, or by a TCP host."""
         clock = Clock(lambda: self.system_offset, lambda: self.synchronised)
         self.daemon = Daemon(self.configure(text), clock=clock, opener=self._open, writer=self.disk)
+        self.daemon.recorder.call = self.disk.slowing(self.daemon.recorder.call)
         async with self.daemon.running():
             await asyncio.sleep(0.01)
             yield self.daemon
-            self.disk.failing = False
+            self.disk.failing, self.disk.delay = False, 0
             await asyncio.sleep(1.1 if self.daemon.recorder.fault else 0)
         for simulator in self._simulators:
             if simulator.done():

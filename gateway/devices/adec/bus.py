@@ -33,6 +33,12 @@ class NoReply(enum.Enum):
 class Bus:
     def __init__(self, driver: Driver[AdecSettings, Frame]) -> None:
         self.turn = asyncio.Lock()
+        self.may_repeat: set[int] = set()
+        """Whose poll has the bit of its last answered one, because user data came between.
+
+        A detector that counts only polls, as 4.3.1 has it, answers that with its old reply.
+        """
+        self._polled_with: dict[int, bool] = {}
         self._driver = driver
         self._context = driver.context
         self._timeout = driver.settings.reply_timeout
@@ -52,9 +58,8 @@ class Bus:
     ) -> Frame | NoReply:
         """The caller holds `turn`. What is not on disk is not confirmed: NotStoredError."""
         bit = await self._count_bit(address) if function in _COUNTED else None
-        if function == Function.RESET:  # after a reset the detector expects a 1
-            self._answered.discard(address)
-            self._context.marks[address] = 0
+        if function == Function.TRAFFIC and self._polled_with.get(address) == bit:
+            self.may_repeat.add(address)
         self._refused.discard(address)
         await tasks.sleep_until(self._free_at)
         try:
@@ -63,6 +68,12 @@ class Bus:
             self._free_at = tasks.now() + self._driver.settings.frame_gap
         if bit is not None and isinstance(reply, Frame) and address not in self._refused:
             self._answered.add(address)
+            if function == Function.TRAFFIC:
+                self._polled_with[address] = bit
+        if function == Function.RESET and reply is not NoReply.SILENCE:  # it now expects a 1
+            self._answered.discard(address)
+            self._polled_with.pop(address, None)
+            self._context.marks[address] = 0
         return reply
 
     async def _count_bit(self, address: int) -> bool:

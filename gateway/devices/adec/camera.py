@@ -20,6 +20,7 @@ READY, ERROR, BUSY, OFFLINE = 1, 2, 4, 8
 BUSY_PAUSE = 0.1
 BUSY_TIMEOUT = 15.0
 WAITING_LIMIT = 4  # incidents whose pictures are still to be taken
+RELEASE_INTERVAL = 10.0  # between tries to release a picture that was left behind
 REPEATS = 3  # of a packet that we already have, before the transfer counts as stuck
 
 _FLAGS = {0: "picture", 1: "error", 2: "busy", 3: "offline"}
@@ -66,12 +67,11 @@ class Camera:
         self._context = context
         self._ask = ask
         self._size_limit = size_limit
+        self._key = f"camera {detector.address}"
         self._in_use = asyncio.Lock()
         self._incidents: asyncio.Queue[tuple[Trigger, str, float]] = asyncio.Queue(WAITING_LIMIT)
 
     def on_incident(self, trigger: Trigger, incident: str) -> None:
-        if not self._detector.settings.takes_picture_on(trigger):
-            return
         try:
             self._incidents.put_nowait((trigger, incident, tasks.now()))
         except asyncio.QueueFull:
@@ -81,10 +81,33 @@ class Camera:
         try:
             while True:
                 with contextlib.suppress(DeviceError, NotStoredError):  # recorded already
-                    await self.capture(*await self._incidents.get())
+                    await self._serve_one()
         finally:
             while not self._incidents.empty():
                 self._record_failure(*self._incidents.get_nowait()[:2], "the link was closed")
+
+    async def _serve_one(self) -> None:
+        """A picture that stays in the camera would pass for the next incident's."""
+        try:
+            async with asyncio.timeout(RELEASE_INTERVAL):
+                trigger, incident, since = await self._incidents.get()
+        except TimeoutError:
+            async with self._in_use:
+                if self._holds_old_picture:
+                    await self._release()
+            return
+        if self._detector.settings.takes_picture_on(trigger):
+            await self.capture(trigger, incident, since)
+        else:
+            self._holds_old_picture = True  # it may have taken one by itself
+
+    @property
+    def _holds_old_picture(self) -> bool:
+        return bool(self._context.state.get(self._key))
+
+    @_holds_old_picture.setter
+    def _holds_old_picture(self, holds: bool) -> None:
+        self._context.emit(state={self._key: holds})
 
     async def capture(
         self, trigger: Trigger, incident: str, since: float, progress: Progress = lambda _: None
@@ -131,8 +154,8 @@ class Camera:
             reply = await self.request(request)
             if reply.flags & (ERROR | OFFLINE):
                 raise DeviceError(f"the camera reports: {', '.join(reply.flag_names)}")
-            executed = request[0] == UserData.TAKE_PICTURE[0] or len(reply.data) > 4
-            if executed or not reply.flags & BUSY:
+            taken = request == UserData.TAKE_PICTURE and reply.flags & READY
+            if taken or len(reply.data) > 4 or not reply.flags & BUSY:
                 return reply
             if tasks.now() >= deadline:
                 raise DeviceError(f"the camera has been busy for {BUSY_TIMEOUT:g} s")
@@ -146,7 +169,8 @@ class Camera:
         raise DeviceError("the detector does not answer as one with a camera")
 
     async def _take(self, trigger: Trigger) -> None:
-        if trigger != "command":
+        may_be_ours, self._holds_old_picture = not self._holds_old_picture, True
+        if may_be_ours and trigger != "command":
             status = await self.command(UserData.CAMERA_STATUS)
             if status.flags & READY and trigger in status.triggers:
                 return  # the camera took one itself, at the very moment
@@ -179,9 +203,12 @@ class Camera:
     async def _release(self) -> None:
         with contextlib.suppress(DeviceError):
             await self.request(UserData.RELEASE_PICTURE)
+            self._holds_old_picture = False
 
     def _record_failure(self, trigger: Trigger, incident: str, reason: str) -> None:
         detector = self._detector
+        if trigger != "command" and not detector.settings.takes_picture_on(trigger):
+            return
         failure = PictureFailed(
             address=detector.address,
             name=detector.settings.name,

@@ -22,6 +22,8 @@ from gateway.devices.adec.tally import Tally
 from gateway.devices.base import Context
 from gateway.records import Event
 
+LONGEST_WINDOW = 70.0  # seconds since the last poll, beyond which a passing time would be a guess
+
 
 def new_incident() -> str:
     return secrets.token_hex(6)
@@ -33,7 +35,6 @@ class Detector:
         self.address = settings.address
         self.emptied_at: float | None = None
         """When its buffer was last read out: the vehicles of the next reply came after that."""
-        self.wrong_way_flagged = False
         self.on_incident: Callable[[Trigger, str], None] = lambda trigger, incident: None
         self._context = context
         self._key = f"detector {self.address}"
@@ -56,17 +57,19 @@ class Detector:
         vehicles = [event for event in events if isinstance(event, Vehicle)]
         times = passing_times(vehicles, self._previous, self.emptied_at, at) if vehicles else []
         timed = iter(times)
+        watched = self.emptied_at is not None and at - self.emptied_at <= LONGEST_WINDOW
         for index, event in enumerate(events):
             if isinstance(event, Vehicle):
                 time, timing = next(timed)
-                update = {"passed_at": self._context.stamp(time).time, "timing": timing}
-                events[index] = event.model_copy(update=update)
+                if watched:
+                    update = {"passed_at": self._context.stamp(time).time, "timing": timing}
+                    events[index] = event.model_copy(update=update)
             elif isinstance(event, Queue | WrongWay):
                 events[index] = self._as_incident(event, at)
         if not self.emit(*events, at=at, after=after):
             return False
         for vehicle, (time, _) in zip(vehicles, times, strict=True):
-            self._previous = vehicle, time
+            self._previous = (vehicle, time) if watched else None
             self.summarise(time)
             if self._tally:
                 self._tally.add(vehicle)
@@ -127,7 +130,6 @@ class Detector:
             case Restart():
                 self.mark_incomplete()
             case WrongWay(incident=str(incident)):
-                self.wrong_way_flagged = True
                 self.on_incident("wrong_way", incident)
             case Queue(state="start", incident=str(incident)):
                 self._queue = at, incident

@@ -16,16 +16,19 @@ from gateway.devices.adec.camera import Camera
 from gateway.devices.adec.codec import ACK, AdecFramer, Frame, Function, UserData
 from gateway.devices.adec.detector import Detector
 from gateway.devices.adec.settings import AdecSettings
+from gateway.devices.adec.traffic import WRONG_WAY
 from gateway.devices.base import Context, Driver
 from gateway.errors import NoAnswerError, NotStoredError
 from gateway.links import Link
 
 SILENT_POLLS = 6  # before a reset, as in the trace of 7.1
+FAILED_POLLS = 12  # before a detector whose replies are all damaged counts as dead
 POLLS_A_ROUND = 2
 ATTEMPTS = 4  # of a command or a picture packet
 DEAD_RETRY = 10.0  # each try at a dead detector keeps the others waiting
 DEAD_SPACING = 2.0  # between tries at any of them
 STATUS_INTERVAL = 1.0  # between status requests to a detector that has a flag up
+CLEAR_INTERVAL = 3.0  # between tries to clear a wrong-way flag that stays up
 
 
 @dataclass
@@ -34,14 +37,19 @@ class Contact:
 
     detector: Detector
     silent_polls: int = 0
+    failed_polls: int = 0
+    """Those answered with damage too."""
     asked_at: float | None = None
     """When the poll that is still unanswered was first sent."""
+    last_reply: Frame | None = None
     tried_at: float = -math.inf
+    reset_at: float = -math.inf
     status_asked_at: float = -math.inf
+    cleared_at: float = -math.inf
 
     @property
     def dead(self) -> bool:
-        return self.silent_polls >= SILENT_POLLS
+        return self.silent_polls >= SILENT_POLLS or self.failed_polls >= FAILED_POLLS
 
 
 class AdecDriver(Driver[AdecSettings, Frame]):
@@ -67,7 +75,8 @@ class AdecDriver(Driver[AdecSettings, Frame]):
         if not frame.has_status:
             return
         if contact := self._contacts.get(frame.address):
-            self._bus.note_reply(frame.address, queued=contact.detector.take(frame, at))
+            if not (frame == contact.last_reply and frame.address in self._bus.may_repeat):
+                self._bus.note_reply(frame.address, queued=contact.detector.take(frame, at))
         elif not self.context.memory.get("stranger"):
             self.context.memory["stranger"] = True
             self.context.advise(
@@ -118,52 +127,60 @@ class AdecDriver(Driver[AdecSettings, Frame]):
                 break
         if not reply:
             return
-        cleared = detector.wrong_way_flagged and self.settings.clear_wrong_way
-        if cleared:
-            detector.wrong_way_flagged = False
+        status = detector.ledger.status or 0
+        if not status & WRONG_WAY:
+            contact.cleared_at = -math.inf
+        clear = bool(status & WRONG_WAY) and self.settings.clear_wrong_way
+        if clear := clear and tasks.now() - contact.cleared_at >= CLEAR_INTERVAL:
+            contact.cleared_at = tasks.now()
             with contextlib.suppress(NoAnswerError):
                 await self._insist(Function.USER_DATA, contact, UserData.CLEAR_WRONG_WAY)
         # E5 can mean "no alarm" or "no change", so a flag that was up has to be asked about.
-        flagged = detector.ledger.status or detector.ledger.queue
-        unclear = (
-            reply == ACK and flagged and tasks.now() - contact.status_asked_at >= STATUS_INTERVAL
-        )
-        if cleared or unclear:
+        unsettled = reply == ACK and (status or detector.ledger.queue)
+        if clear or (unsettled and tasks.now() - contact.status_asked_at >= STATUS_INTERVAL):
             contact.status_asked_at = tasks.now()
             await self._bus.exchange(Function.STATUS_REQUEST, detector.address)
 
     async def _poll(self, contact: Contact) -> Frame | None:
-        detector = contact.detector
+        detector, may_repeat = contact.detector, self._bus.may_repeat
         if contact.asked_at is None:
             contact.asked_at = tasks.now()
         reply = await self._bus.exchange(Function.TRAFFIC, detector.address)
         if isinstance(reply, NoReply):
             contact.silent_polls += reply is NoReply.SILENCE
+            contact.failed_polls += 1
             return None
+        repeated = reply == contact.last_reply and detector.address in may_repeat
+        may_repeat.discard(detector.address)
+        if repeated:  # the next poll's bit is new however the detector counts
+            return await self._poll(contact)
         if reply == ACK or reply.is_traffic:
-            detector.emptied_at = contact.asked_at
+            contact.last_reply, detector.emptied_at = reply, contact.asked_at
             detector.summarise(contact.asked_at)
-        contact.silent_polls, contact.asked_at = 0, None
+        contact.silent_polls, contact.failed_polls, contact.asked_at = 0, 0, None
         detector.set_absent(False)
         return reply
 
     async def _revive(self, contact: Contact) -> None:
-        """A reset empties the detector's buffer, so it is the last resort. SiTOS mode needs one
-        after its own restart."""
+        """A reset empties the detector's buffer, so it is the last resort, and only for silence.
+        SiTOS mode needs one after its own restart."""
         first_try, contact.tried_at = contact.tried_at == -math.inf, tasks.now()
         before = contact.silent_polls
         if not first_try:
             await self._poll(contact)
-        if first_try or contact.silent_polls > before:
+        silent = contact.silent_polls >= SILENT_POLLS and (
+            first_try or contact.silent_polls > before
+        )
+        if silent and tasks.now() - contact.reset_at >= DEAD_RETRY - 1:
+            contact.reset_at = tasks.now()
             reply = await self._bus.exchange(Function.RESET, contact.detector.address)
-            if reply is not NoReply.SILENCE:
-                await self._poll(contact)
-        elif contact.dead:  # something answered, unclearly
+            silent = reply is NoReply.SILENCE
+        if contact.dead and not silent:  # something answered, if unclearly
             await self._poll(contact)
         if contact.dead:
             contact.detector.set_absent(True)
         else:
-            contact.tried_at = -math.inf
+            contact.tried_at = contact.reset_at = -math.inf
             contact.detector.mark_incomplete()
 
     async def request(self, function: Function, address: int, data: bytes = b"") -> Frame:

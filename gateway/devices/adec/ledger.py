@@ -17,6 +17,7 @@ from gateway.records import Event
 
 COUNTER_RANGE = 2**32
 LONGEST_WRAP = 1_000_000  # vehicles; a counter further back than this has restarted, not wrapped
+FRESH_COUNT = 100_000  # a restarted counter beyond this did not start from zero
 
 
 class Ledger(NamedTuple):
@@ -81,7 +82,7 @@ def _count(
         replaced = known and ledger.last_vehicle not in (None, known) and counter <= traffic.BUFFER
         if went_back or replaced:
             yield Restart(**who, previous_counter=ledger.counter, counter=counter)
-            passed = max(counter, len(vehicles))
+            passed = max(counter if counter <= FRESH_COUNT else 0, len(vehicles))
     if passed > len(vehicles):
         yield Missed(**who, count=passed - len(vehicles))
     for behind in reversed(range(min(passed, len(vehicles)))):

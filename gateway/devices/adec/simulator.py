@@ -49,6 +49,8 @@ class AdecOptions(Settings):
     """Fault bits to report, such as 0x08."""
     picture_size: Size = 12_000
     automatic_pictures: bool = False
+    counts_user_data: bool = True
+    """False keeps the frame count bit for polls alone."""
 
     def mistakes(self) -> list[Finding]:
         wrong = self.vehicle_bytes not in traffic.VEHICLE_SIZES
@@ -112,7 +114,8 @@ class SimulatedDetector:
         self.catch_up()
         if not self.answering or (request.function == Function.TRAFFIC and not self._awake):
             return None
-        if request.count_bit is None:
+        counted = request.function == Function.TRAFFIC or self._options.counts_user_data
+        if request.count_bit is None or not counted:
             return self._fresh_answer(request)
         if request.count_bit != self._last[0]:
             self._last = request.count_bit, self._fresh_answer(request)

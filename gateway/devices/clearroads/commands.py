@@ -31,7 +31,7 @@ class Poll(Command[ClearRoadsDriver]):
     command = "poll"
 
     async def run(self, driver: ClearRoadsDriver, progress: Progress) -> Answer:
-        return {"values": _values(await driver.poll(Line(Kind.POLL)))}
+        return {"values": _values(await driver.poll(Line(Kind.POLL), whole=True))}
 
 
 class PollFields(Command[ClearRoadsDriver]):

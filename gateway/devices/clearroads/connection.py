@@ -20,23 +20,38 @@ class Connection:
         self._base = driver.settings.baud
 
     async def establish(self) -> None:
-        """Call until a controller answers, and authenticate.
+        """Call until a controller answers, and authenticate."""
+        while not await self._call_round():
+            pass
 
-        If the gateway alone has restarted, the controller is still at the rate agreed before, so
-        each round tries them all. It ends at the base rate, where one that boots will speak.
+    async def listen_for_power(self) -> bool:
+        """Say nothing for a while (L.3). True if the controller is back and authenticated (L.4)."""
+        counters = self._driver.context.counters
+        await self._link.set_baud(self._base)
+        noise = counters.skipped_bytes
+        with self._driver.expecting(lambda line: line.kind == Kind.SPREADER_READY) as inbox:
+            if await inbox.next(CALL_INTERVAL):
+                return await self.authenticate()
+        # Noise may be its announcement, damaged, or only a line losing its power.
+        return counters.skipped_bytes != noise and await self._call_round()
+
+    async def _call_round(self) -> bool:
+        """If the gateway alone has restarted, the controller is still at the rate agreed before, so
+        a round tries them all. It ends at the base rate, where one that boots will speak.
+
+        A call at a wrong rate leaves noise before the next, so after a change there are two.
         """
         others = [rate for rate in reversed(RATES) if rate != self._base]
-        rates = [self._base, *others, self._base] if self._link.baud else [self._base]
-        while True:
-            next_round = tasks.now() + CALL_INTERVAL
-            for attempt, rate in enumerate(rates, 1):
-                await self._link.set_baud(rate)
-                wait = next_round - tasks.now() if attempt == len(rates) else REPLY_TIMEOUT
-                heard = await self.say(Line(Kind.AVL_READY), _SIGNS_OF_LIFE, wait)
-                if heard:
-                    if await self.authenticate() or heard.kind in STRINGS:
-                        return
-                    break
+        sweep = [*others, self._base] if self._link.baud else []
+        calls = [self._base, *(rate for rate in sweep for _ in range(2))]
+        next_round = tasks.now() + CALL_INTERVAL
+        for number, rate in enumerate(calls, 1):
+            await self._link.set_baud(rate)
+            wait = REPLY_TIMEOUT if number == 1 else REPLY_TIMEOUT / 2
+            wait = next_round - tasks.now() if number == len(calls) else wait
+            if heard := await self.say(Line(Kind.AVL_READY), _SIGNS_OF_LIFE, wait):
+                return await self.authenticate() or heard.kind in STRINGS
+        return False
 
     async def authenticate(self, attempts: int = ATTEMPTS) -> bool:
         return bool(await self.insist(Line(Kind.CONNECT), Kind.LINK_ACK, attempts))

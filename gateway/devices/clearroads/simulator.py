@@ -93,7 +93,7 @@ class ClearRoadsSimulator(Simulator[Line]):
         self._say(Kind.POWER_DOWN)
         self._off = True
 
-    async def handle_damage(self, damage: Damaged) -> None:
+    async def handle_damage(self, damage: Damaged, at: float) -> None:
         if damage.reason != "torn":
             self._say(Kind.NAK)
 

@@ -21,6 +21,8 @@ class StringReader:
         """The number of fields in the last string that fitted."""
         self._last_string: int | None = saved.get("last_string")
         self._changes: dict[str, Any] = {}
+        self._before_line: tuple[Layout | None] | None = None
+        """The draft as it was, if the last string was a line of a layout."""
 
     def changes(self) -> dict[str, Any]:
         """What must be saved with the events read since the last call."""
@@ -29,8 +31,10 @@ class StringReader:
 
     def read(self, line: Line) -> list[Event]:
         if line.kind in DATA:
+            self._before_line = None
             return list(self._data(line))
         events: list[Event] = []
+        self._before_line = (self.draft,)
         if line.kind == Kind.HEADER:
             events += self.settle()
             self.draft = Layout((line,))
@@ -51,6 +55,15 @@ class StringReader:
         self.layout, self.width = draft, len(draft.fields)
         self._changes["layout"] = draft.lines
         return [draft.as_event()]
+
+    def take_back_layout_line(self) -> None:
+        if self._before_line:
+            (self.draft,), self._before_line = self._before_line, None
+            self._changes["draft"] = self.draft and self.draft.lines
+
+    def is_whole(self, line: Line) -> bool:
+        """Whether a string leaves no field of the layout empty."""
+        return self.layout is None or sum(map(bool, line.fields)) >= len(self.layout.fields)
 
     def fits(self, width: int) -> bool:
         return any(each and each.slots(width) is not None for each in (self.layout, self.draft))

@@ -11,7 +11,7 @@ from gateway import tasks
 from gateway.devices.base import Answer, Command, Progress
 from gateway.devices.md30 import codec, conditions, parameters
 from gateway.devices.md30.codec import Id
-from gateway.devices.md30.driver import Md30Driver
+from gateway.devices.md30.driver import ATTEMPTS, STREAM_GRACE, Md30Driver
 from gateway.devices.md30.settings import UnitId
 from gateway.errors import DeviceError, NoAnswerError
 from gateway.settings import AnyCase, Duration, Finding, duration_between
@@ -20,6 +20,7 @@ ParameterName = Annotated[str, AfterValidator(lambda typed: parameters.find(type
 Coefficient = Annotated[float, Field(gt=1e-30, lt=1e30)]
 
 PROGRESS_INTERVAL = 1.0
+ATTEMPTS_WHILE_WRITING = 7  # the sensor may be deaf for 2.5 s as it stores its references
 
 
 class _ToSensor(Command[Md30Driver]):
@@ -32,8 +33,8 @@ class _ToSensor(Command[Md30Driver]):
             raise DeviceError(f"say which sensor: unit={' or unit='.join(map(str, units))}")
         return self.unit or driver.found or (units[0] if units else codec.DEFAULT_UNIT)
 
-    async def _status(self, driver: Md30Driver) -> tuple[int, ...]:
-        reply = await driver.request(self._unit(driver), Id.GET_STATUS)
+    async def _status(self, driver: Md30Driver, attempts: int = ATTEMPTS) -> tuple[int, ...]:
+        reply = await driver.request(self._unit(driver), Id.GET_STATUS, attempts=attempts)
         return codec.unpack(codec.STATUS, reply.body)
 
 
@@ -77,7 +78,7 @@ class Read(_ToSensor):
         unit = self._unit(driver)
         if driver.settings.streams:  # asking for a single reading would end the stream
             with driver.expecting(lambda m: m.sender == unit and m.id == Id.SEND_DATA) as inbox:
-                answered = await inbox.next(driver.settings.interval + 1)
+                answered = await inbox.next(3 * driver.settings.interval + 2 * STREAM_GRACE)
         else:
             answered = await driver.request(unit, Id.SEND_DATA, codec.U16.pack(0))
         reading = driver.sensor(unit).latest
@@ -157,6 +158,7 @@ class SetReferences(_ToSensor):
 
     async def run(self, driver: Md30Driver, progress: Progress) -> Answer:
         unit = self._unit(driver)
+        restarts = driver.sensor(unit).restarts
         try:
             await self._start(driver)
             status = await self._follow(driver, progress)
@@ -170,6 +172,10 @@ class SetReferences(_ToSensor):
                 cause = await driver.get_parameter(unit, parameters.BY_NAME["reference_error"])
             reasons = conditions.conditions(failures, int(cause or 0))
             raise DeviceError(f"the references are unchanged. {conditions.explain(reasons)}")
+        with contextlib.suppress(NoAnswerError):  # only a reading shows a restart for certain
+            await Read(unit=unit).run(driver, progress)
+        if status & conditions.NOT_READY or driver.sensor(unit).restarts != restarts:
+            raise DeviceError("the sensor restarted, and the references are unchanged")
         prefix = "road_coefficient" if self.surface == "road" else "reference"
         updated = [parameters.BY_NAME[f"{prefix}_{laser}"] for laser in (1, 2, 3)]
         return {each.name: await driver.get_parameter(unit, each) for each in updated}
@@ -188,9 +194,7 @@ class SetReferences(_ToSensor):
         while (elapsed := tasks.now() - began) < self.timeout:
             progress(f"collecting samples: {elapsed:.0f} s of at least 25 s")
             await asyncio.sleep(PROGRESS_INTERVAL)
-            status, _ = await self._status(driver)
-            if status & conditions.NOT_READY:
-                raise DeviceError("the sensor restarted, and the references are unchanged")
+            status, _ = await self._status(driver, ATTEMPTS_WHILE_WRITING)
             if not status & conditions.SETTING_REFERENCES:
                 return status
         raise NoAnswerError(f"stopped after {self.timeout:g} s without enough good samples")

@@ -113,13 +113,14 @@ class Md30Driver(Driver[Md30Settings, Message]):
     async def _stream(self, unit: int) -> None:
         """Ask for the stream, and return when it has stopped or the sensor has restarted."""
         sensor, interval = self.sensor(unit), self.settings.interval
-        sensor.in_step = sensor.restarted = False  # the numbers start anew with our request's
+        sensor.in_step = False  # the numbers start anew with our request's
         try:
             await self.request(unit, Id.SEND_DATA, U16.pack(round(interval * 1000)))
         finally:
             sensor.in_step = True
         asked, patience = tasks.now(), 2 * interval + STREAM_GRACE
-        with self.expecting(lambda _: sensor.restarted) as restart:
+        restarts = sensor.restarts
+        with self.expecting(lambda _: sensor.restarts != restarts) as restart:
             while not await restart.next(patience / 4):
                 if tasks.now() - max(asked, sensor.heard_at) >= patience:
                     break
@@ -136,7 +137,9 @@ class Md30Driver(Driver[Md30Settings, Message]):
             except DeviceError:
                 self.sensor(unit).interrupted = True
                 failures += 1
-            due = max(due + self.settings.interval, tasks.now())
+            due += self.settings.interval
+            if tasks.now() - due >= self.settings.interval:  # a whole turn has gone by
+                due, self.sensor(unit).interrupted = tasks.now(), True
 
     async def request(
         self, unit: int, message: Id, data: bytes = b"", attempts: int = ATTEMPTS
@@ -152,6 +155,10 @@ class Md30Driver(Driver[Md30Settings, Message]):
         raise NoAnswerError(f"unit {unit} does not answer {message.name.lower()}")
 
     async def _exchange(self, unit: int, message: Id, data: bytes) -> Message | None:
+        sensor = self._sensors.get(unit)
+        if message == Id.SEND_DATA and self.settings.streams and sensor and sensor.latest:
+            # A stream that is running must not reach our number, and pass for the reply.
+            self._number = (sensor.number + 127) % 255
         number = self._number = self._number % 255 + 1  # zero means "not tracked"
 
         def answers(reply: Message) -> bool:

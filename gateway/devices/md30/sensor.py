@@ -22,8 +22,9 @@ class Sensor:
         """Whether the next message number should follow from the last."""
         self.interrupted = False
         """Set when readings are known to have stopped for a time."""
-        self.restarted = False
-        self._number = 0
+        self.restarts = 0
+        self.number = 0
+        self._streams = settings.streams
         self._interval = settings.interval
         self._flags: tuple[int, int, int, int] | None = None
         self._flags_at = -math.inf
@@ -35,7 +36,7 @@ class Sensor:
             went_back = raw.analysis_count < self.latest.count < 60_000
             if missed := self._missed(number, at - self.heard_at, went_back):
                 yield missed
-        self._number, self.heard_at, self.interrupted = number, at, False
+        self.number, self.heard_at, self.interrupted = number, at, False
         if status := self._status(raw, at):
             yield status
         self.latest = Reading.of(self.unit, raw)
@@ -45,17 +46,23 @@ class Sensor:
 
     def _missed(self, number: int, elapsed: float, went_back: bool) -> Missed | None:
         due = elapsed / self._interval - 1
-        by_time = self.interrupted
-        count = 0
-        if self.in_step and not by_time and number != self._number:
-            count = (number - self._number - 1) % 256
-            count += 256 * max(0, round((due - count) / 256))
-            too_many = count > due + 1 + DELIVERY_SLACK / self._interval
-            if (too_many or went_back) and number <= due + 1:  # a boot stream starts at zero
-                self.restarted = by_time = True
-        if by_time:
+        skipped = (number - self.number - 1) % 256 if number != self.number else 0
+        too_many = self.in_step and skipped > due + 1 + DELIVERY_SLACK / self._interval
+        # A stream that starts by itself at boot counts from zero.
+        if (went_back and (skipped or due > 1)) or (too_many and number <= due + 1):
+            self.restarts += 1
+            self.interrupted = True
+        elif self._streams and number == (self.number + 1) % 256:
+            return None  # however late: the link has held it up
+        if self._grip and elapsed > 2 * self._interval + DELIVERY_SLACK:
+            self._grip.interrupt()
+        if self.interrupted:
             count = round(due)
-        return Missed(unit=self.unit, count=count, estimated=by_time) if count > 0 else None
+        else:  # the numbers wrap, and the time tells how often
+            count = skipped + 256 * max(0, round((due - skipped) / 256)) if self.in_step else 0
+        return (
+            Missed(unit=self.unit, count=count, estimated=self.interrupted) if count > 0 else None
+        )
 
     def _status(self, raw: Measurement, at: float) -> Status | None:
         flags, last = (raw.status, raw.error_bits, raw.warnings, raw.errors), self._flags
@@ -74,8 +81,13 @@ class GripWatch:
         self._crossed: float | None = None
         self._lowest = math.inf
 
+    def interrupt(self) -> None:
+        """Grip is unknown for a while, so the time to hold starts again."""
+        self._crossed = None
+
     def take(self, reading: Reading, at: float) -> Slippery | None:
         if reading.grip is None:
+            self.interrupt()
             return None
         limits, slippery = self._limits, self._began is not None
         clear_above = limits.clear_above or round(limits.below + 0.1, 6)

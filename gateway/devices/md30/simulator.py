@@ -15,6 +15,7 @@ from gateway.links import Link
 from gateway.settings import Duration, Integer, Listed, Settings
 from gateway.simulation.simulator import Simulator
 from gateway.simulation.world import World
+from gateway.wire import Damaged
 
 _STATE_CODES = {name: code for code, name in SURFACE_STATES.items()}
 _EN15518_CODES = {"dry": 1, "wet": 3}  # anything else on this road is slippery
@@ -101,10 +102,10 @@ class Md30Simulator(Simulator[Message]):
             unit = min(self.units, key=lambda each: each.due)
             pause = None if unit.due == math.inf else max(0, unit.due - tasks.now())
             if not await tasks.wait(self._rescheduled, pause):
-                self._send(unit, unit.receiver, Id.SEND_DATA, unit.number, self._measure(unit))
+                self._send(unit, unit.receiver, Id.SEND_DATA, unit.number, self.measure(unit))
                 unit.number, unit.due = (unit.number + 1) % 256, unit.due + unit.interval
 
-    async def handle_damage(self, damage: object) -> None:
+    async def handle_damage(self, damage: Damaged, at: float) -> None:
         for unit in self.units:
             if unit.flash["acknowledge_crc_errors"] and len(self.units) == 1:
                 self._send(unit, codec.CLIENT, Id.CRC_ERROR, 0, error=1)
@@ -182,7 +183,7 @@ class Md30Simulator(Simulator[Message]):
             raise _Refusal(4)
         unit.receiver = request.sender
         self._schedule(unit, interval_ms, (request.number + 1) % 256)
-        return self._measure(unit)
+        return self.measure(unit)
 
     def _schedule(self, unit: SimulatedUnit, interval_ms: int, number: int) -> None:
         unit.interval, unit.number = interval_ms / 1000, number
@@ -211,7 +212,7 @@ class Md30Simulator(Simulator[Message]):
             | conditions.INCHES * (unit.flash["thickness_unit"] == "inch")
         )
 
-    def _measure(self, unit: SimulatedUnit) -> bytes:
+    def measure(self, unit: SimulatedUnit) -> bytes:
         truck, status, noisy = self.world.truck(), self._status(unit), self.random.gauss
         road = truck.surface
 

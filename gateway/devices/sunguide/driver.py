@@ -5,6 +5,8 @@ it. Which stations are known to be tripped is saved with the alarm, so it is rai
 """
 
 import asyncio
+import contextlib
+import math
 from collections import Counter, deque
 from datetime import datetime
 from typing import Any
@@ -23,6 +25,7 @@ from gateway.wire import Damaged
 SILENT_POLLS = 3  # in a row, before a station counts as not answering
 SYNC_INTERVAL = 86_400.0
 CLOCK_REVIEW = 5.0
+SWITCH_LAG = 10.0  # for which a switch that we have set may still read normal
 ADVICE_AFTER = 3  # frames that fail in the same way
 
 _REPLIES = {
@@ -39,7 +42,10 @@ class SunGuideDriver(Driver[SunGuideSettings, Message]):
         self.stations = {station.address: station for station in settings.stations}
         self._statuses: dict[Address, bytes] = context.memory.setdefault("statuses", {})
         self._absent: set[Address] = context.memory.setdefault("absent", set())
-        self._unanswered = Counter[Address]()
+        self._unanswered: Counter[Address] = context.memory.setdefault("unanswered", Counter())
+        self._rota: deque[Address] = context.memory.setdefault("rota", deque(self.stations))
+        self._unsynced: set[int] = set()
+        self._switch_set_at: dict[Address, float] = {}
         self._turn = asyncio.Lock()
 
     def framer(self) -> SunGuideFramer:
@@ -71,7 +77,8 @@ class SunGuideDriver(Driver[SunGuideSettings, Message]):
     def _take_status(self, reply: Message, at: float) -> None:
         address, who, switch = reply.address, self._who(reply.address), reply.data[1]
         events: list[Event] = []
-        self._unanswered[address] = 0
+        if self._unanswered.pop(address, 0) > 1:  # it may have been off, or missed its time
+            self._unsynced.add(reply.plc)
         if address in self._absent:
             self._absent.remove(address)
             events.append(Presence(**who, answering=True))
@@ -81,15 +88,18 @@ class SunGuideDriver(Driver[SunGuideSettings, Message]):
             if status.failed:
                 self.log.warning("repair needed", station=status.station, failed=status.failed)
         tripped = self._tripped(address)
+        moving = at - self._switch_set_at.get(address, -math.inf) < SWITCH_LAG
+        if switch == codec.EVENT:
+            self._switch_set_at.pop(address, None)
         if switch == codec.EVENT and not tripped:
             tripped = "event"
             events.append(BarrierEvent.of(reply, self.context.zone, name=who["name"]))
-        elif switch == codec.NORMAL and tripped:
+        elif switch == codec.NORMAL and tripped and not moving:
             events.append(Normal(**who, after_test=tripped == "test"))
             tripped = None
         self._record(address, events, at, tripped)
 
-    async def handle_damage(self, damage: Damaged) -> None:
+    async def handle_damage(self, damage: Damaged, at: float) -> None:
         for checksum, count in self._framer.would_pass.most_common(1):
             if count >= ADVICE_AFTER:
                 self.context.advise(
@@ -100,18 +110,22 @@ class SunGuideDriver(Driver[SunGuideSettings, Message]):
         await tasks.race(self._poll_stations(), self._keep_clocks())
 
     async def _poll_stations(self) -> None:
-        """A round ends with the silent stations, as far as the first that is still silent."""
-        waiting = deque(self.stations)
+        """Stations that answer come first. One timeout puts off the rest of that PLC, and all that
+        are in doubt take turns in the time that is left."""
         while True:
-            due = tasks.now() + self.settings.poll
-            silent = [address for address in waiting if self._unanswered[address] >= SILENT_POLLS]
+            due, doubted, doubtful = tasks.now() + self.settings.poll, set(), set()
             for address in self.stations:
-                if address not in silent:
-                    await self._poll(address)
-            for address in silent:
-                waiting.remove(address)
-                waiting.append(address)
-                if not await self._poll(address):
+                if self._unanswered[address] or address[0] in doubted:
+                    doubtful.add(address)
+                elif not await self._poll(address):
+                    doubted.add(address[0])
+            for address in [address for address in self._rota if address in doubtful]:
+                self._rota.remove(address)
+                self._rota.append(address)
+                if (
+                    not await self._poll(address)
+                    and tasks.now() + self.settings.reply_timeout > due
+                ):
                     break
             await tasks.sleep_until(due)
 
@@ -136,18 +150,17 @@ class SunGuideDriver(Driver[SunGuideSettings, Message]):
         while True:
             stamp = self.context.stamp()
             current = stamp.time.astimezone(self.context.zone).utcoffset()
-            if stamp.clock != "unverified" and (tasks.now() >= due or current != offset):
-                for address in one_each.values():
-                    await self.sync_clock(address)
+            if tasks.now() >= due or current != offset:
                 due, offset = tasks.now() + SYNC_INTERVAL, current
+                self._unsynced.update(one_each)
+            while self._unsynced and self.context.stamp().clock != "unverified":
+                with contextlib.suppress(DeviceError):
+                    await self.sync_clock(one_each[self._unsynced.pop()])
             await asyncio.sleep(CLOCK_REVIEW)
 
     async def sync_clock(self, address: Address) -> datetime:
         async with self._turn:
-            stamp = self.context.stamp()
-            if stamp.clock == "unverified":
-                raise DeviceError("the gateway's own time is unverified; wait for GPS or NTP")
-            local = stamp.time.astimezone(self.context.zone).replace(microsecond=0)
+            local = self.context.trusted_local_time()
             self._send(address, Qualifier.CLOCK_SYNC, local.strftime(codec.TIME_FORMAT).encode())
         self.context.emit(ClockSync(plc=address[0], device_time=local))
         return local
@@ -165,6 +178,7 @@ class SunGuideDriver(Driver[SunGuideSettings, Message]):
         """Send one of the requests that have no reply."""
         async with self._turn:
             if qualifier == Qualifier.SET_SWITCH and data[0] == codec.EVENT:
+                self._switch_set_at[address] = tasks.now()
                 self._record(address, [], tasks.now(), self._tripped(address) or "test")
             self._send(address, qualifier, data)
 

@@ -158,17 +158,21 @@ class VbsFramer(ScanningFramer[Packet]):
             return Miss.PARTIAL if _MESSAGE_PREFIX.match(data, at) else Miss.NOISE
         body = at + 1
         text_end = _TEXT.match(data, body).end()  # type: ignore[union-attr]
+        footer = self._framing.footer
+        whole = len(data) >= text_end + 2 + len(footer)
+        # A reply less its last character often passes the CRC, so the longest reading comes first.
         for end in self._possible_ends(data, body, text_end):
-            if crcs := self._matching(data, body, end):
+            ended = data.startswith(footer, end + 2) if footer else end >= body + data[at]
+            if (ended or whole) and (crcs := self._matching(data, body, end)):
                 number, payload = int(data[body : body + 2]), data[body + 2 : end].decode()
                 return Found(Packet(Kind.MESSAGE, payload, number, crcs), end + 2)
-        if len(data) < text_end + 2:
+        if not whole:
             return Miss.PARTIAL
         return Miss.NOISE if data[at] in b",-" else Damaged("torn")  # those occur inside payloads
 
     def _possible_ends(self, data: bytes, body: int, text_end: int) -> Iterable[int]:
         stated = body + data[body - 1]
-        ends = range(body + 2, min(text_end, len(data) - 2) + 1)
+        ends = range(min(text_end, len(data) - 2), body + 1, -1)
         return (end for end in ends if end == stated or _SHAPES.fullmatch(data, body, end))
 
     def _matching(self, data: bytes, body: int, end: int) -> tuple[str, ...]:

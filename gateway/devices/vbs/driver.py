@@ -3,13 +3,15 @@
 import asyncio
 import contextlib
 import math
+from collections import deque
 from collections.abc import Callable
 from datetime import datetime
 
 from gateway import tasks
+from gateway.devices.answers import Answers
 from gateway.devices.base import Context, Driver, device_time
 from gateway.devices.vbs.codec import TIME_FORMAT, Kind, Number, Packet, VbsFramer, parse_time
-from gateway.devices.vbs.crc import CrcDetector
+from gateway.devices.vbs.crc import AGREEMENT, CrcDetector
 from gateway.devices.vbs.events import (
     POWER_UP,
     TAB_CONNECTED,
@@ -20,7 +22,7 @@ from gateway.devices.vbs.events import (
     InterlockEvent,
 )
 from gateway.devices.vbs.settings import VbsSettings
-from gateway.errors import DeviceError, NoAnswerError, NotStoredError
+from gateway.errors import DeviceError, NoAnswerError
 from gateway.links import Link
 from gateway.wire import Damaged
 
@@ -28,6 +30,7 @@ REPLY_TIMEOUT = 2.0  # the specification gives no timings
 ATTEMPTS = 3
 CHECK_DELAY = 3.0  # lets the unit send the events that it has queued first
 REMEMBERED = 8  # events, to know a resend by; the unit queues three
+RESEND_WINDOW = 600.0  # later, the same payload is a unit whose clock has started afresh
 
 _READS = (Number.INFORMATION, Number.GET_TIME, Number.GET_CONFIGURATION, Number.CALIBRATION)
 
@@ -42,6 +45,8 @@ class VbsDriver(Driver[VbsSettings, Packet]):
         self._check_due = asyncio.Event()
         self._admitted: Packet | None = None
         self._drift_noted = -math.inf
+        self._doubted: deque[tuple[Packet, float]] = deque(maxlen=AGREEMENT)
+        self._answers = Answers(context, self.wire.send)
 
     def framer(self) -> VbsFramer:
         return VbsFramer(self.settings)
@@ -49,17 +54,23 @@ class VbsDriver(Driver[VbsSettings, Packet]):
     async def handle(self, frame: Packet, at: float) -> None:
         if not self._crc.admit(frame.crcs):
             self.context.counters.bad_frames += 1
-            await self.handle_damage(Damaged("checksum" if frame.kind == Kind.EVENT else "torn"))
+            if frame.kind == Kind.EVENT:
+                self._doubted.append((frame, at))
+                await self.handle_damage(Damaged("checksum"), at)
             return
         self._admitted = frame
         if (variant := self._crc.settled) and variant != self.context.state.get("crc"):
             self.context.emit(CrcFound(variant=variant), at=at, state={"crc": variant})
+            for doubted, then in self._doubted if self.settings.listen_only else ():
+                if variant in doubted.crcs:  # a new unit's first events, which it will not repeat
+                    await self._take_event(doubted.payload, then)
+        self._doubted.clear()
         if frame.kind == Kind.EVENT:
             await self._take_event(frame.payload, at)
 
-    async def handle_damage(self, damage: Damaged) -> None:
-        if damage.reason == "checksum" and not self.settings.listen_only:
-            self.wire.send(self.settings.nak)
+    async def handle_damage(self, damage: Damaged, at: float) -> None:
+        if not self.settings.listen_only:
+            await self._answers.owe(self.settings.nak if damage.reason == "checksum" else b"", at)
 
     async def _take_event(self, payload: str, at: float) -> None:
         now = self.context.stamp(at).time
@@ -70,19 +81,25 @@ class VbsDriver(Driver[VbsSettings, Packet]):
                 self._drift_noted = at
                 self._note_clock(_drift(event.device_time, now))
             return
+        seconds = round(now.timestamp())
+        recent = {
+            earlier: then
+            for earlier, then in self.context.state.get("recent", {}).items()
+            if abs(seconds - then) <= RESEND_WINDOW
+        }
+        state = {"recent": dict([*recent.items(), (payload, seconds)][-REMEMBERED:])}
         # The unit discards an event after a few tries, so it is queued even while the disk fails.
-        recent = self.context.state.get("recent", [])
-        state = {"recent": [*recent, payload][-REMEMBERED:]}
-        if payload in recent or self.context.emit(event, at=at, state=state):
-            with contextlib.suppress(NotStoredError):
-                await self.context.stored()
-                self.wire.send(self.settings.ack)
+        taken = payload in recent or self.context.emit(event, at=at, state=state)
+        await self._answers.owe(self.settings.ack if taken else b"", at)
         if event.code in (POWER_UP, TAB_CONNECTED):
             self._check_due.set()
 
     async def converse(self) -> None:
         if self.settings.listen_only:
             await tasks.forever()
+        await tasks.race(self._answers.run(), self._check_now_and_then())
+
+    async def _check_now_and_then(self) -> None:
         while True:
             await asyncio.sleep(CHECK_DELAY)
             self._check_due.clear()
@@ -126,12 +143,10 @@ class VbsDriver(Driver[VbsSettings, Packet]):
         return _drift(device_time(parse_time(reply, TIME_FORMAT), self.context.zone, now), now)
 
     async def set_clock(self) -> datetime:
-        stamp = self.context.stamp()
-        if stamp.clock == "unverified":
-            raise DeviceError("the gateway's own time is unverified; wait for GPS or NTP")
-        local = stamp.time.astimezone(self.context.zone).replace(microsecond=0)
-        if await self.request(Number.SET_TIME, local.strftime(TIME_FORMAT)) != "PASS":
-            raise DeviceError("the interlock refused the time")
+        async with self._turn:  # before reading the time, which would else be stale when sent
+            local = self.context.trusted_local_time()
+            if await self._request(Number.SET_TIME, local.strftime(TIME_FORMAT), bool) != "PASS":
+                raise DeviceError("the interlock refused the time")
         return local
 
     async def calibration(self) -> Calibration:
@@ -150,6 +165,10 @@ class VbsDriver(Driver[VbsSettings, Packet]):
         self, number: Number, payload: str = "", fits: Callable[[str], bool] = bool
     ) -> str:
         """A command and its reply's payload. One that changes anything is sent once only."""
+        async with self._turn:
+            return await self._request(number, payload, fits)
+
+    async def _request(self, number: Number, payload: str, fits: Callable[[str], bool]) -> str:
         self._require_wiring()
         # 5.7.3 prints the reply to command 07 with the number 06.
         numbers = (6, 7) if number == Number.GET_CONFIGURATION else (number,)
@@ -157,15 +176,14 @@ class VbsDriver(Driver[VbsSettings, Packet]):
         def answers(reply: Packet) -> bool:
             return reply is self._admitted and reply.number in numbers and fits(reply.payload)
 
-        async with self._turn:
-            likely = [*self._crc.likely]
-            variants = likely[:1]
-            if number in _READS:  # these are harmless, so they may also find out the CRC
-                variants = likely * ATTEMPTS if len(likely) == 1 else likely
-            for variant in variants:
-                message = self.settings.message(number, payload, variant)
-                if reply := await self.ask(message, answers, REPLY_TIMEOUT):
-                    return reply.payload
+        likely = [*self._crc.likely]
+        variants = likely[:1]
+        if number in _READS:  # these are harmless, so they may also find out the CRC
+            variants = likely * ATTEMPTS if len(likely) == 1 else likely
+        for variant in variants:
+            message = self.settings.message(number, payload, variant)
+            if reply := await self.ask(message, answers, REPLY_TIMEOUT):
+                return reply.payload
         raise NoAnswerError(f"the interlock does not answer command {number:02}")
 
     def _require_wiring(self) -> None:

@@ -187,6 +187,11 @@ def test_a_short_frame_inside_a_picture_packet_is_just_data():
             [reply(1, 50), reply(1, 51)], [1, ("restart", None), 1], id="restart to the same count"
         ),
         pytest.param(
+            [reply(2_000_001, 50), reply(1_999_982, 51)],
+            [2_000_001, ("restart", None), 1_999_982],
+            id="restored counter",
+        ),
+        pytest.param(
             [reply(9, 50), reply(10, 0), reply(10, 0)], [9, 10], id="a counted vehicle at speed 0"
         ),
         pytest.param(

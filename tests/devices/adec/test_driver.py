@@ -416,3 +416,93 @@ async def test_each_command_is_as_specified_and_costs_no_vehicle(
     assert [after - before for before, after in itertools.pairwise([0, *counters(bench)])] == [
         1
     ] * road.detectors[1].counter
+
+
+@pytest.mark.parametrize("upset", ["outage", "reconnection"])
+async def test_a_clear_that_is_lost_is_sent_again_so_that_later_drivers_are_seen(bench, upset):
+    road = bench.simulate(AdecSimulator, addresses="1", per_hour=0)
+    detector = road.detectors[1]
+    async with bench.device(bus(1)):
+        detector.wrong_way()
+        while not bench.records("adec.wrong_way"):
+            await asyncio.sleep(0.001)
+        detector.answering = False
+        if upset == "reconnection":
+            bench.cable.unplug()
+        await asyncio.sleep(1.2)
+        detector.answering = bench.cable.plugged = True
+        for _ in range(3):
+            await asyncio.sleep(10)
+            detector.wrong_way()
+        await asyncio.sleep(5)
+    assert len(bench.records("adec.wrong_way")) == 4
+
+
+@pytest.mark.parametrize("model", ["tdc3-8", "tdc4-8"])
+async def test_a_detector_that_counts_only_polls_gives_one_alarm_and_all_its_traffic(bench, model):
+    road = bench.simulate(
+        AdecSimulator, addresses="1", model=model, counts_user_data=False, paced=True
+    )
+    async with bench.device(bus(1, model=model)):
+        await asyncio.sleep(5)
+        road.detectors[1].wrong_way()
+        await asyncio.sleep(90)
+        await let_the_road_empty(road)
+    assert (len(bench.records("adec.wrong_way")), len(bench.records("adec.picture"))) == (
+        1,
+        model == "tdc4-8",
+    )
+    assert counters(bench) == list(range(1, road.detectors[1].counter + 1))
+
+
+async def test_a_reset_that_is_not_answered_leaves_the_bit_and_is_not_repeated_soon(bench):
+    async with bench.device(bus(1)):
+        await exchange(bench.cable, POLL_1, E5)
+        await asyncio.sleep(9)
+    assert set(bench.cable.said[1:]) == {POLL_0, H("10 40 01 41 16")}
+    assert bench.cable.said.count(H("10 40 01 41 16")) == 1
+
+
+async def test_a_detector_whose_replies_are_all_damaged_is_reported(bench):
+    async with bench.device(bus(1)):
+        for _ in range(14):
+            await exchange(bench.cable, POLL_1, VEHICLE[:-2] + b"\0\x16")
+    assert bench.values("adec.detector", "answering") == [False]
+
+
+@pytest.mark.parametrize("cause", ["interrupted transfer", "unwanted trigger"])
+async def test_a_picture_left_in_the_camera_is_not_taken_for_the_next_incidents(bench, cause):
+    road = bench.simulate(
+        AdecSimulator, addresses="1", model="tdc4-8", paced=True, automatic_pictures=True
+    )
+    detector = road.detectors[1]
+    settings = "driver: adec, detectors: [{address: 1, model: tdc4-8, pictures: wrong_way}]"
+    async with bench.device(settings):
+        detector.queue(3) if cause == "unwanted trigger" else detector.wrong_way()
+        await asyncio.sleep(5)
+    old = detector.camera.picture
+    async with bench.device(settings):
+        await asyncio.sleep(60)
+        detector.wrong_way()
+        await asyncio.sleep(60)
+    stored = [base64.b64decode(text) for text in bench.values("adec.picture", "jpeg_base64")]
+    assert stored == [detector.camera.last_picture] != [old]
+
+
+async def test_a_camera_that_is_busy_is_asked_again_to_take_the_picture(bench):
+    async with bench.device(bus(4, model="tdc4-8", more=", poll: 2s")):
+        await exchange(bench.cable, H("10 78 04 7C 16"), E5)
+        command = asyncio.create_task(bench.send("picture"))
+        await exchange(bench.cable, long_frame(0x53, 4, 0x50, 1), long_frame(3, 4, 0x54, 1))
+        await exchange(bench.cable, long_frame(0x73, 4, 0x50, 1), b"")
+        command.cancel()
+
+
+async def test_a_vehicle_that_waited_through_a_stop_has_no_passing_time(bench):
+    bench.simulate(AdecSimulator, addresses="1")
+    await asyncio.sleep(3600)
+    async with bench.device(bus(1)):
+        await asyncio.sleep(30)
+    assert [time is None for time in bench.values("adec.vehicle", "passed_at")[:5]] == [
+        True
+    ] * 4 + [False]

@@ -8,6 +8,7 @@ from gateway.devices.clearroads.simulator import GAUGES, ClearRoadsSimulator
 from gateway.devices.md30.simulator import Md30Simulator
 from gateway.errors import DeviceError
 from gateway.position.simulator import GpsSimulator
+from gateway.simulation.faults import Faults
 from tests.devices.clearroads.test_codec import layout, string
 
 TWO = "driver: clearroads, parameters: [{name: A, type: INT}, {name: B, type: INT, interval: -1}]"
@@ -120,10 +121,9 @@ async def test_a_rate_that_does_not_work_is_given_up_after_30_s(bench):
 async def test_a_string_is_acknowledged_only_once_it_is_on_disk(bench):
     async with bench.device(TWO):
         await configure(bench.cable)
-        bench.disk.stall()
+        bench.disk.delay = 5
         bench.cable.send(string("ST", "3|"))
-        assert await bench.cable.hear(0.3) == b""
-        bench.disk.resume()
+        assert await bench.cable.hear(4.9) == b""
         await bench.cable.expect(ACK)
         assert bench.values("clearroads.event", "values")[-1] == {"A": 3, "B": 2}
 
@@ -391,3 +391,139 @@ async def test_over_a_lossy_link_every_acknowledged_string_is_stored_and_none_is
     assert {repr(sorted(truth(each).items())) for each in controller.acknowledged} <= stored <= made
     assert sum(bench.values("gateway.unreadable", "count")) > 150
     assert sum(bench.values("clearroads.event", "possible_duplicate")) > 150
+
+
+async def test_a_resend_that_overtakes_a_slow_commit_gets_one_answer_and_not_two(bench):
+    async with bench.device(TWO):
+        await configure(bench.cable)
+        bench.disk.delay = 2.5
+        bench.cable.send(string("EB", "3|"))
+        await asyncio.sleep(2)
+        bench.disk.delay = 0
+        bench.cable.send(string("EB", "3|"))
+        assert await bench.cable.hear(1.5) == ACK
+
+
+async def test_a_stalled_disk_is_not_blamed_on_the_controller(bench):
+    controller = bench.simulate(ClearRoadsSimulator)
+    async with bench.device(REAL):
+        await asyncio.sleep(10)
+        bench.disk.delay = 100
+        await asyncio.sleep(2)
+        bench.disk.delay = 0
+        await asyncio.sleep(130)
+    assert not bench.records("clearroads.com_lost")
+    assert {int(s.values.get("RunTime", 5)) for s in controller.acknowledged} <= set(
+        run_times(bench)
+    )
+
+
+async def test_a_controller_that_matches_whole_lines_gets_a_clean_call_at_its_rate(bench):
+    bench.cable.device.baud = 115200
+    async with bench.device(TWO):
+        assert b"%CR_AVL" in (await bench.cable.hear(4)).split(b"\r\n")
+
+
+async def test_a_layout_whose_last_line_was_refused_does_not_take_effect(bench):
+    async with bench.device(TWO):
+        await connect(bench.cable)
+        await deliver(bench.cable, *layout(2, (1, "B"), (2, "A")))
+        await bench.cable.expect(HEADER)
+        bench.cable.send(ACK)
+        *lines, last = layout(2, (1, "A"), (2, "B"))
+        await deliver(bench.cable, *lines)
+        bench.disk.failing = True
+        for _ in range(3):
+            bench.cable.send(last)
+            await bench.cable.expect(NAK)
+        bench.disk.failing = False
+        await asyncio.sleep(5)
+        await deliver(bench.cable, string("ST", "2|1"))
+        await bench.cable.expect(HEADER, within=40)
+    assert bench.values("clearroads.event", "values") == [{"A": 1, "B": 2}]
+
+
+async def test_after_refused_strings_all_values_are_asked_for_until_a_whole_one_comes(bench):
+    async with bench.device(f"{TWO}, when_full: nak"):
+        await configure(bench.cable)
+        bench.disk.failing = True
+        bench.cable.send(string("ST", "|500"))
+        await bench.cable.expect(NAK)
+        bench.disk.failing = False
+        await bench.cable.expect(b"%P\r\n")
+        await deliver(bench.cable, string("ST", "7|"))
+        await bench.cable.expect(b"%P\r\n")
+
+
+async def test_no_poll_is_sent_into_a_backlog(bench):
+    async with bench.device(f"{TWO}, poll: 1s"):
+        await configure(bench.cable)
+        for count in range(20):
+            bench.cable.send(string("EB", f"{count}|"))
+            assert await bench.cable.hear(0.5) == ACK
+        with pytest.raises(DeviceError, match="has a backlog"):
+            await bench.send("poll")
+
+
+async def test_a_backlog_that_comes_after_the_header_is_waited_for_and_grants_are_corrected(bench):
+    async with bench.device(TWO):
+        await connect(bench.cable)
+        await bench.cable.expect(HEADER)
+        bench.cable.send(ACK)
+        for count in range(200):
+            await deliver(bench.cable, string("EB", f"{count}"))
+            await asyncio.sleep(1)
+        await deliver(bench.cable, *layout(1, (1, "Old")))
+        await asyncio.sleep(3)
+        await deliver(bench.cable, *layout(2, (1, "A"), (2, "B")), string("ST", "1|2"))
+    assert (len(times_said(bench, HEADER)), bench.records("clearroads.com_lost")) == (1, [])
+    assert [g["status"] for g in bench.values("clearroads.configuration", "parameters")[-1]] == [
+        "granted"
+    ] * 2
+
+
+async def test_a_controller_that_resends_only_after_30_s_raises_no_alarm(bench):
+    controller = bench.simulate(ClearRoadsSimulator, ack_timeout="30s")
+    async with bench.device(REAL):
+        await asyncio.sleep(10.5)
+        controller.wire.link.faults = Faults(drop=1)
+        await asyncio.sleep(1)
+        controller.wire.link.faults = Faults()
+        await asyncio.sleep(120)
+    assert not bench.records("clearroads.com_lost")
+    assert max(run_times(bench)) > 125
+
+
+async def test_last_words_and_a_stray_byte_do_not_end_a_power_down(bench):
+    async with bench.device(TWO):
+        await configure(bench.cable)
+        bench.cable.send(b"%PD_SPDR\r\n" + string("ST", "0|"))
+        await asyncio.sleep(1)
+        bench.cable.send(b"\0")
+        await bench.cable.hear(120)
+        assert await bench.cable.hear(600) == b""
+    assert not bench.records("clearroads.com_lost")
+
+
+async def test_a_controller_that_ignores_com_in_and_streams_is_left_in_peace(bench):
+    async with bench.device(TWO):
+        await configure(bench.cable)
+        bench.disk.failing = True
+        bench.cable.send(string("ST", "3|"))
+        await bench.cable.expect(b"%COM_OUT\r\n")
+        bench.disk.failing = False
+        for count in range(60):
+            await asyncio.sleep(1)
+            bench.cable.send(string("ST", f"{count}|2"))
+    assert len(times_said(bench, b"%COM_IN\r\n")) == 3
+
+
+async def test_a_custom_poll_answered_in_an_unexpected_width_is_followed_by_a_full_one(bench):
+    async with bench.device(TWO):
+        await configure(bench.cable)
+        answer = asyncio.create_task(bench.send("poll-custom", parameters="X:INT,Y:INT,Z:INT"))
+        await bench.cable.expect(b"%PH")
+        await deliver(bench.cable, string("ST", "77|88"))
+        await bench.cable.expect(b"%P\r\n")
+        with pytest.raises(DeviceError, match="does not answer %PH"):
+            await answer

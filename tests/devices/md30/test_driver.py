@@ -7,6 +7,7 @@ from gateway.devices.md30 import codec
 from gateway.devices.md30.codec import Id, Md30Framer, Message
 from gateway.devices.md30.simulator import Md30Simulator
 from gateway.errors import DeviceError, InputError
+from gateway.simulation.faults import Faults
 from tests.devices.md30 import examples
 from tests.devices.md30.test_codec import EXAMPLE
 from tests.support.frames import framed
@@ -278,3 +279,57 @@ async def test_reference_setting_can_be_stopped_from_elsewhere(bench):
         await bench.send("stop-references")
         with pytest.raises(DeviceError, match="reference_stopped"):
             await command
+
+
+async def test_reference_setting_cut_short_by_a_restart_is_no_success(bench):
+    sensor = bench.simulate(Md30Simulator)
+    async with bench.device(STREAM):
+        await asyncio.sleep(30)
+        command = asyncio.create_task(bench.send("set-references", surface="road"))
+        await asyncio.sleep(5.5)
+        sensor.restart()
+        with pytest.raises(DeviceError, match="restarted"):
+            await command
+
+
+@pytest.mark.parametrize("delay", ["0s", "300ms"])
+async def test_a_fast_stream_from_boot_is_slowed_and_no_reading_is_called_missed(bench, delay):
+    sensor = bench.simulate(Md30Simulator, boot_interval="25ms", faults={"delay": delay})
+    async with bench.device("driver: md30, interval: 1s"):
+        await asyncio.sleep(30)
+        assert (sensor.units[0].interval, bench.data("md30.missed")) == (1, [])
+        await bench.send("restart")
+        sensor.wire.link.faults = Faults(drop=1)
+        await asyncio.sleep(1.2)
+        sensor.wire.link.faults = Faults()
+        await asyncio.sleep(20)
+    assert sensor.units[0].interval == 1
+    assert sum(bench.values("md30.missed", "count")) <= 2
+
+
+@pytest.mark.parametrize("stall", [3.3, 8])
+async def test_readings_that_a_link_holds_up_are_not_missed(bench, stall):
+    async with bench.device("driver: md30, interval: 25ms"):
+        first = (await start_stream(bench.cable)).number
+        await asyncio.sleep(stall)
+        bench.cable.send(b"".join(reading(first + n) for n in range(1, round(stall * 40))))
+        await asyncio.sleep(0.1)
+    assert (len(bench.data("md30.reading")), bench.data("md30.missed")) == (round(stall * 40), [])
+
+
+async def test_polls_that_a_slow_sensor_crowds_out_are_counted(bench):
+    bench.simulate(Md30Simulator, faults={"delay": "300ms"})
+    async with bench.device(f"{STREAM}, mode: poll"):
+        await asyncio.sleep(60)
+    accounted = len(bench.data("md30.reading")) + sum(bench.values("md30.missed", "count"))
+    assert accounted == pytest.approx(590, abs=10)
+
+
+async def test_the_slippery_alarm_does_not_hold_across_unknown_grip(bench):
+    async with bench.device(f"{STREAM}, slippery: {{hold: 1s}}"):
+        first = (await start_stream(bench.cable)).number
+        for number, grip in enumerate([0.2, *[float("nan")] * 30, 0.2], first + 1):
+            await asyncio.sleep(0.1)
+            bench.cable.send(reading(number, grip=grip))
+        await asyncio.sleep(0.1)
+    assert not bench.records("md30.slippery")

@@ -102,6 +102,7 @@ async def test_a_dead_plc_does_not_slow_the_polls_of_many_others(bench):
         barrier.stations[3, 8].switch = 1
         await asyncio.sleep(5.1)
         assert [(a.data["plc"], a.data["unit"]) for a in alarms(bench)] == [(3, 8)]
+        barrier.drift[4] = barrier.drift[1]
         barrier.stations |= {(4, unit): type(barrier.stations[1, 1])() for unit in range(1, 9)}
         await asyncio.sleep(5.1)
     assert [(s["plc"], s["answering"]) for s in bench.data("sunguide.station")] == [
@@ -215,3 +216,36 @@ async def test_the_self_test_reports_that_it_did_not(bench):
     async with bench.device(f"{TWO}, sync_clock: false"):
         with pytest.raises(DeviceError, match="no test event came back within 30 s"):
             await bench.send("self-test", unit=2)
+
+
+async def test_a_long_list_of_dead_stations_does_not_hide_a_live_one_behind_it(bench):
+    plc(bench, plcs="99", units="1").stations[99, 1].switch = 1
+    dead = [(1, unit) for unit in range(1, 41)] + [(number, 1) for number in range(2, 30)]
+    stations = ", ".join(f"{{plc: {p}, unit: {u}}}" for p, u in [*dead, (99, 1)])
+    async with bench.device(f"{TCP}, stations: [{stations}]"):
+        await asyncio.sleep(40)
+        assert [alarm.data["plc"] for alarm in alarms(bench)] == [99]
+        await asyncio.sleep(400)
+    assert len(bench.data("sunguide.station")) == len(dead)
+
+
+async def test_a_switch_that_is_slow_to_follow_set_switch_raises_no_alarm(bench):
+    async with bench.device(f"{ONE}, sync_clock: false"):
+        await bench.cable.expect(POLL)
+        bench.cable.send(NORMAL)
+        command = asyncio.create_task(bench.send("set-switch", state="event"))
+        await bench.cable.expect(POLL)
+        bench.cable.send(NORMAL)
+        await command
+        await bench.cable.expect(POLL, within=6)
+        bench.cable.send(TRIPPED)
+        await asyncio.sleep(1)
+    assert not alarms(bench)
+
+
+async def test_a_plc_that_comes_up_later_gets_the_time(bench):
+    async with bench.device(f"{TWO}, silence: 1h"):
+        await bench.cable.hear(60)
+        barrier = plc(bench, drift_s=9000)
+        await asyncio.sleep(20)
+    assert abs(barrier.drift[1].total_seconds()) <= 1

@@ -191,3 +191,13 @@ def test_the_detector_settles_on_one_variant_and_follows_a_new_unit():
     assert detector.settled == "modbus-be"
     assert [detector.admit([v]) for v in ("arc-le", "modbus-be", "arc-le")] == [False, True, False]
     assert [detector.admit(["buypass-le"]) for _ in range(3)] == [False, False, True]
+
+
+def test_no_reply_is_read_short_by_a_crc_that_happens_to_fit():
+    bodies = [b"06%d,%d" % (option, value) for option in range(1, 12) for value in range(181)]
+    bodies += [b"08T%05d,26,09,14" % serial for serial in range(10_400, 10_700)]
+    for body in bodies:
+        for length in (6, len(body)):
+            assert [p.payload for p in packets(message(length, body), crc="arc")] == [
+                body[2:].decode()
+            ]

@@ -3,6 +3,7 @@ from datetime import UTC
 
 import pytest
 
+from gateway.devices.vbs.codec import Framing
 from gateway.devices.vbs.crc import VARIANTS
 from gateway.devices.vbs.events import InterlockEvent
 from gateway.devices.vbs.simulator import VbsSimulator
@@ -247,3 +248,52 @@ async def test_over_a_lossy_link_every_acknowledged_event_is_stored_once_and_non
     assert [each for each in as_data(unit.acknowledged) if each not in stored] == []
     assert [each for each in as_data(made) if each in stored] == stored
     assert bench.cable.said.count(NAK) > 10
+
+
+async def test_a_resend_that_overtakes_a_slow_commit_gets_one_ack_which_the_next_event_cannot_take(
+    bench,
+):
+    async with bench.device(VBS):
+        bench.disk.delay = 1.3
+        bench.cable.send(event())
+        await asyncio.sleep(1)
+        bench.cable.send(event())
+        assert await bench.cable.hear(1.8) == ACK
+
+
+async def test_a_reply_is_heard_while_an_event_waits_for_the_disk(bench):
+    async with bench.device(VBS):
+        pending = asyncio.create_task(bench.send("override", code="54321", hours=2))
+        await bench.cable.expect(b"54321")
+        bench.disk.delay = 2.2
+        bench.cable.send(event(with_code(7)) + message(6, b"02PASS"))
+        assert (await pending)["accepted"]
+        bench.disk.delay = 0
+        await asyncio.sleep(5)
+
+
+async def test_the_same_payload_much_later_is_a_new_event(bench):
+    async with bench.device(VBS):
+        for _ in range(2):
+            bench.cable.send(event(with_code(1)))
+            await asyncio.sleep(700)
+    assert bench.values("vbs.event", "code") == [1, 1]
+
+
+async def test_an_event_in_two_parts_30_s_after_a_footer_is_read(bench):
+    async with bench.device(f"{VBS}, listen_only: true"):
+        bench.cable.send(event())
+        await asyncio.sleep(29.99)
+        bench.cable.send(event(with_code(3))[:20])
+        await asyncio.sleep(0.02)
+        bench.cable.send(event(with_code(3))[20:])
+        await asyncio.sleep(1)
+    assert bench.values("vbs.event", "code") == [2, 3]
+
+
+async def test_a_swapped_unit_loses_no_event_when_only_listening(bench):
+    async with bench.device(f"{VBS}, listen_only: true"):
+        for code, variant in enumerate(["arc-le"] * 3 + ["modbus-be"] * 4, 1):
+            bench.cable.send(Framing().event(with_code(code).decode(), variant))
+            await asyncio.sleep(1)
+    assert bench.values("vbs.event", "code") == [1, 2, 3, 4, 5, 6, 7]
