@@ -1,3 +1,4 @@
+# yaml-language-server: $schema=gateway.schema.json
 # A roadside cabinet. Check your changes with:  gateway check -c roadside.yaml
 # Every key is explained in docs/configuration.md and in the device's own page.
 

@@ -21,6 +21,14 @@ class SpoolError(GatewayError):
     """The spool cannot be opened, read or written."""
 
 
+class DiskFullError(SpoolError):
+    """The spool's disk has no room."""
+
+
+class SpoolDamagedError(SpoolError):
+    """The database is corrupt, and has to be rebuilt."""
+
+
 class NotStoredError(SpoolError):
     """An event is not on disk, so the device must not be told that it is."""
 

@@ -1,9 +1,13 @@
 import os
+import signal
+from collections import defaultdict
 
 import pytest
 import structlog
 from hypothesis import HealthCheck, settings
 
+from gateway.uplinks.settings import MqttSettings
+from tests.support import office as post
 from tests.support.bench import Bench
 from tests.support.process import Site
 
@@ -16,6 +20,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+# A shell's background job ignores Ctrl-C, and so would the processes that the tests start.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_collection_modifyitems(items):
@@ -50,3 +57,16 @@ def site(tmp_path):
 def _no_outside_configuration(monkeypatch):
     if "GATEWAY_CONFIG" in os.environ:
         monkeypatch.delenv("GATEWAY_CONFIG")
+
+
+@pytest.fixture
+def offices(monkeypatch):
+    """Every MQTT uplink delivers to an office in memory, named by its host."""
+    monkeypatch.setattr(post, "OFFICES", defaultdict(post.Office))
+    monkeypatch.setattr(MqttSettings, "transport", "tests.support.office:Post")
+    return post.OFFICES
+
+
+@pytest.fixture
+def office(offices):
+    return offices["office"]

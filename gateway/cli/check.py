@@ -14,9 +14,10 @@ from gateway.units import format_size
 
 @click.command()
 @config_option()
-def check(config_path: Path) -> None:
+@click.option("--no-secrets", is_flag=True, help="Do not look for variables and credential files.")
+def check(config_path: Path, no_secrets: bool) -> None:
     """Validate the configuration file. Exits 2 if it has mistakes."""
-    file = load(config_path)
+    file = load(config_path, secrets=not no_secrets)
     config = file.config
     click.echo(f"The configuration of {config.id} is valid.")
     rows = [("spool", f"{config.spool.path}, up to {format_size(config.spool.max_size)}")]

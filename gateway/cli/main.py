@@ -9,7 +9,18 @@ import click
 import gateway
 from gateway.errors import GatewayError, InputError
 
-COMMANDS = ("run", "demo", "check", "status", "send", "resend", "export", "decode", "simulate")
+COMMANDS = (
+    "run",
+    "demo",
+    "check",
+    "status",
+    "send",
+    "resend",
+    "export",
+    "decode",
+    "simulate",
+    "schema",
+)
 
 
 class _Commands(click.Group):

@@ -1,5 +1,7 @@
 import asyncio
+import os
 import signal
+import time
 from pathlib import Path
 
 import click
@@ -9,8 +11,9 @@ from gateway import tasks
 from gateway.cli import logs, signals
 from gateway.cli.common import config_option
 from gateway.config import Config, load
+from gateway.daemon import systemd
 from gateway.daemon.daemon import Daemon
-from gateway.errors import InputError
+from gateway.errors import InputError, SpoolDamagedError, SpoolError
 
 log = structlog.get_logger()
 
@@ -26,17 +29,38 @@ def run(config_path: Path, log_level: str) -> None:
 
 async def _run(path: Path) -> None:
     stop, reload = signals.stop_flag(), signals.flag_on(signal.SIGHUP)
-    daemon = Daemon(_load(path))
-    await daemon.run(until=tasks.race(stop.wait(), _reload_on(reload, daemon, path)))
+    daemon, status = Daemon(_load(path)), 0
+    while True:
+        try:
+            await daemon.run(until=_serve(daemon, path, stop, reload))
+        except SpoolDamagedError:
+            if not stop.is_set():
+                daemon = daemon.successor()
+                continue
+        except SpoolError as error:
+            log.error("stopped", reason=str(error))
+            status = 1
+        # All that can be stored is. An orderly exit would wait for any name look-up under way, and
+        # with the mobile link gone that takes longer than the ignition allows.
+        os._exit(status)
+
+
+async def _serve(daemon: Daemon, path: Path, stop: asyncio.Event, reload: asyncio.Event) -> None:
+    systemd.notify("READY=1")
+    watchdog = systemd.feed_watchdog(daemon.condition)
+    await tasks.race(stop.wait(), _reload_on(reload, daemon, path), watchdog)
+    systemd.notify("STOPPING=1")
 
 
 async def _reload_on(flag: asyncio.Event, daemon: Daemon, path: Path) -> None:
     while await flag.wait():
         flag.clear()
+        systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
         try:
-            await daemon.reload(await asyncio.to_thread(_load, path))
+            await daemon.reload(await tasks.in_thread(lambda: _load(path)))
         except InputError as error:
             log.error("the configuration in force stays", reason=str(error))
+        systemd.notify("READY=1")
 
 
 def _load(path: Path) -> Config:

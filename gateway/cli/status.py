@@ -9,18 +9,22 @@ from gateway.cli.common import config_option
 from gateway.cli.main import printable
 from gateway.config import load
 from gateway.daemon.control import Request, call
+from gateway.errors import GatewayError
 from gateway.units import format_size
 
 
 @click.command()
 @config_option()
 @click.option("--json", "as_json", is_flag=True, help="Print everything, for a script.")
-def status(config_path: Path, as_json: bool) -> None:
+@click.option("--check", is_flag=True, help="Exit 1 also if the spool cannot be written.")
+def status(config_path: Path, as_json: bool, check: bool) -> None:
     """Show the running daemon's links, fix, spool and backlogs. Exits 1 if it is down."""
     report = call(
         load(config_path, secrets=False).config.socket, Request(action="status"), print, timeout=5
     )
     click.echo(json.dumps(report, indent=2) if as_json else "\n".join(render(report)))
+    if check and report["spool"]["fault"]:
+        raise GatewayError(report["spool"]["fault"])
 
 
 def render(report: dict[str, Any]) -> Iterator[str]:

@@ -1,5 +1,7 @@
 """The gateway's side of a driver's context."""
 
+import asyncio
+import contextlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -13,9 +15,13 @@ from gateway.daemon.events import Advice
 from gateway.daemon.recorder import Recorder
 from gateway.daemon.stamper import Stamper
 from gateway.devices.base import Context, Where
+from gateway.errors import NotStoredError
 from gateway.records import Event, Stamp
 from gateway.spool import Entry, Marks, Spool
 from gateway.wire import Counters
+
+SHARE = 500  # events of one device in the queue, at which its port is not read until a commit
+PACE_LIMIT = 1.0  # seconds of that; longer, and it is the disk that is slow and not the device fast
 
 
 @dataclass
@@ -45,7 +51,7 @@ class DeviceContext(Context):
         self.silence_expected = False
         self.advice: str | None = None
         self._shared = shared
-        self._ticket = 0
+        self._ticket = self._queued = 0
         self._recent: dict[str, Event] = {}
 
     @property
@@ -79,7 +85,9 @@ class DeviceContext(Context):
         ticket = self._shared.recorder.put(entries, changes)
         if ticket is None:
             return False
-        self._ticket = ticket
+        if self._shared.recorder.has_reached(self._ticket):
+            self._queued = 0
+        self._ticket, self._queued = ticket, self._queued + len(events)
         self.state.update(state or {})
         for event in events:
             self._shared.latest[event.type] = event, at
@@ -88,6 +96,13 @@ class DeviceContext(Context):
             if event.alarm:
                 self.log.warning("alarm", type=event.type)
         return True
+
+    async def pace(self) -> None:
+        if self._queued >= SHARE:
+            self._queued = 0
+            with contextlib.suppress(NotStoredError, TimeoutError):
+                async with asyncio.timeout(PACE_LIMIT):
+                    await self.stored()
 
     async def stored(self) -> None:
         await self._shared.recorder.reach(self._ticket)

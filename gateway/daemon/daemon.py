@@ -22,7 +22,7 @@ from gateway.daemon.recorder import Recorder
 from gateway.daemon.stamper import REVIEW_INTERVAL, Stamper
 from gateway.devices import registry
 from gateway.devices.base import Answer, DeviceSettings, Progress
-from gateway.errors import InputError, NotStoredError, SpoolError
+from gateway.errors import InputError, NotStoredError, SpoolDamagedError, SpoolError
 from gateway.links import LinkSettings, open_link
 from gateway.position.clock import Clock
 from gateway.position.events import Fix
@@ -34,6 +34,7 @@ from gateway.spool import Spool
 log = structlog.get_logger()
 
 DRAIN_TIMEOUT = 1.5  # for the last commit; the whole stop must fit in 3 s
+CLOSE_TIMEOUT = 0.4  # for the checkpoint on closing, which nothing depends on
 EXPIRY_INTERVAL = 60.0
 _NEED_RESTART = ("id", "spool", "control")
 
@@ -78,7 +79,26 @@ class Daemon:
     async def run(self, until: Coroutine[Any, Any, Any]) -> None:
         """Record until `until` returns. A failure of the daemon's own tasks is raised."""
         async with self.running():
-            await tasks.race(until, self._first_failure())
+            await tasks.race(until, self._first_failure(), self.recorder.damaged.wait())
+
+    def successor(self) -> "Daemon":
+        """After SpoolDamagedError: a daemon on the rebuilt spool, with what this one had queued."""
+        daemon = Daemon(self.config, clock=self.stamper.clock, opener=self._opener)
+        daemon.recorder.put(self.recorder.unstored, {})
+        return daemon
+
+    def condition(self) -> tuple[bool, str]:
+        """Whether the daemon is fit to carry on, and how it is doing.
+
+        A full disk leaves it fit: a restart would make no room, and lose what waits in memory.
+        """
+        recorder = self.recorder
+        if recorder.stalled:
+            return False, "the disk does not answer"
+        if recorder.fault:
+            return recorder.disk_full, recorder.fault
+        up = sum(port.health.state == "up" for port in self.ports.values())
+        return True, f"{up} of {len(self.ports)} links up, {self.spool.last_seq} records"
 
     def _start(self) -> None:
         config = self.config
@@ -88,6 +108,9 @@ class Daemon:
         self.stamper.use(config.position)
         self.stamper.review_clock(self._own)
         self._own.emit(Started(version=gateway.__version__))
+        if damage := self.spool.damage:
+            log.error("the spool was damaged and has been rebuilt", **dict(damage))
+            self._own.emit(damage)
         self._services = [
             asyncio.create_task(self.recorder.run()),
             asyncio.create_task(self._tick()),
@@ -134,7 +157,7 @@ class Daemon:
                 "max_size": self.config.spool.max_size,
                 "last_seq": self.spool.last_seq,
                 "waiting": self.recorder.waiting,
-                "fault": self.recorder.fault,
+                "fault": self.condition()[1] if self.recorder.stalled else self.recorder.fault,
                 "full": self.spool.full,
             },
             "devices": {
@@ -199,19 +222,22 @@ class Daemon:
         await self._control.close()
         await asyncio.gather(tasks.cancel(self._port_tasks.values()), self._forwarding.stop())
         self._own.emit(Stopped())
+        failure = None
         try:
             async with asyncio.timeout(DRAIN_TIMEOUT):
                 await self.recorder.reach()
         except (NotStoredError, TimeoutError) as error:
             reason = str(error) or "the disk does not answer"
-            raise SpoolError(
-                f"stopped with {self.recorder.waiting} records not stored: {reason}"
-            ) from error
-        finally:
-            await tasks.cancel(self._services)
-            closed = self._writer.submit(self.spool.close)
-            self._writer.shutdown(wait=False)
-        await asyncio.wrap_future(closed)
+            failure = SpoolError(f"{self.recorder.waiting} records were not stored: {reason}")
+        await tasks.cancel(self._services)
+        closed = self._writer.submit(self.spool.close)
+        self._writer.shutdown(wait=False)
+        if self.recorder.damaged.is_set():
+            await asyncio.wrap_future(closed)
+            raise SpoolDamagedError("the spool is damaged, and is rebuilt at the next start")
+        if failure:
+            raise failure
+        await asyncio.wait([asyncio.wrap_future(closed)], timeout=CLOSE_TIMEOUT)
         log.info("stopped", stored=self.recorder.stored.total())
 
 

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import structlog
 
 from gateway import tasks
-from gateway.errors import NotStoredError, SpoolError
+from gateway.errors import DiskFullError, NotStoredError, SpoolDamagedError, SpoolError
 from gateway.records import Dropped, Stamp
 from gateway.spool import Entry, Spool, StateChanges
 from gateway.spool.blocks import Tier
@@ -26,6 +26,7 @@ T = TypeVar("T")
 
 COMMIT_INTERVAL = 1.0  # on flash, 40 commits a second write seven times more than one
 RETRY_INTERVAL = 1.0
+STALLED = 20.0  # for one commit; worn flash can take several seconds
 EARLY_COMMIT = 500  # events; this many are worth a commit without waiting
 QUEUE_LIMITS = {Tier.STREAM: 6_000, Tier.ROUTINE: 9_000, Tier.ALARM: 10_000}
 """How many events may be waiting when one of a tier arrives, so that room is left for better."""
@@ -35,6 +36,8 @@ class Recorder:
     def __init__(self, spool: Spool, writer: Executor, stamp: Callable[[], Stamp]) -> None:
         self.fault: str | None = None
         """Why the last commit failed, if it did."""
+        self.disk_full = False
+        self.damaged = asyncio.Event()
         self.stored = Counter[str]()
         """Records committed since the start, by device."""
         self.current: dict[tuple[str, str], int] = {}
@@ -50,6 +53,16 @@ class Recorder:
         self._queued = self._committed = 0
         self._filled, self._urgent = asyncio.Event(), asyncio.Event()
         self._outcome = asyncio.Event()
+        self._committing_since: float | None = None
+
+    @property
+    def stalled(self) -> bool:
+        since = self._committing_since
+        return since is not None and tasks.now() - since >= STALLED
+
+    @property
+    def unstored(self) -> Sequence[Entry]:
+        return self._entries
 
     @property
     def waiting(self) -> int:
@@ -76,6 +89,9 @@ class Recorder:
             self._urgent.set()
         return self._queued
 
+    def has_reached(self, ticket: int) -> bool:
+        return self._committed >= ticket
+
     async def reach(self, ticket: int | None = None) -> None:
         """Wait until a ticket's entries, or all, are synced to disk, or raise NotStoredError."""
         ticket = self._queued if ticket is None else ticket
@@ -87,13 +103,22 @@ class Recorder:
 
     async def call(self, work: Callable[..., T], *arguments: Any) -> T:
         """Run something on the thread that owns the spool."""
-        return await asyncio.get_running_loop().run_in_executor(self._writer, work, *arguments)
+        try:
+            return await asyncio.get_running_loop().run_in_executor(self._writer, work, *arguments)
+        except SpoolDamagedError as error:
+            if not self.damaged.is_set():
+                log.error("the spool is damaged and will be rebuilt", reason=str(error))
+                self._spool.mark_damaged(str(error))
+                self.damaged.set()
+            raise
 
     async def run(self) -> None:
         while True:
             await self._filled.wait()
             await tasks.wait(self._urgent, COMMIT_INTERVAL)
+            self._committing_since = tasks.now()
             await self._commit()
+            self._committing_since = None
             if self.fault:
                 await asyncio.sleep(RETRY_INTERVAL)
 
@@ -116,7 +141,7 @@ class Recorder:
                 log.error(
                     "nothing is acknowledged until the spool can be written", reason=str(error)
                 )
-            self.fault = str(error)
+            self.fault, self.disk_full = str(error), isinstance(error, DiskFullError)
             self._filled.set()
             self._urgent.set()
         else:

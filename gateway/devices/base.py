@@ -79,6 +79,10 @@ class Context(ABC):
     async def stored(self) -> None:
         """Wait until all that this device has queued is synced to disk, or raise NotStoredError."""
 
+    @abstractmethod
+    async def pace(self) -> None:
+        """Wait if this device has more than its share of the queue."""
+
     @property
     @abstractmethod
     def accepting(self) -> bool:
@@ -118,6 +122,9 @@ class Driver(Party[F], Generic[S, F]):
         self.log = context.log
         super().__init__(link)
         self.wire.framer.counters = context.counters
+
+    async def pace(self) -> None:
+        await self.context.pace()
 
 
 class Traffic(Event):

@@ -11,6 +11,7 @@ from pydantic import Field, PlainValidator, ValidationInfo
 
 from gateway.links.capture import Transfer, read_capture
 from gateway.settings import (
+    TEXT,
     AnyCase,
     Duration,
     Finding,
@@ -75,7 +76,7 @@ def _port(typed: object, info: ValidationInfo) -> SerialPort | TcpPort | ReplayP
     return SerialPort(resolve_path(text, info))
 
 
-Port = Annotated[SerialPort | TcpPort | ReplayPort, PlainValidator(_port)]
+Port = Annotated[SerialPort | TcpPort | ReplayPort, PlainValidator(_port), TEXT]
 Baud = Annotated[Integer, Field(ge=300, le=4_000_000)]
 Parity = Annotated[Literal["none", "even", "odd"], AnyCase]
 

@@ -10,6 +10,7 @@ from gateway.settings.base import (
     validated,
 )
 from gateway.settings.values import (
+    TEXT,
     AnyCase,
     Duration,
     FilePath,
@@ -24,6 +25,7 @@ from gateway.settings.values import (
 )
 
 __all__ = [
+    "TEXT",
     "AnyCase",
     "Duration",
     "FilePath",

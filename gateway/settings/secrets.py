@@ -12,7 +12,7 @@ from typing import Annotated
 from pydantic import BeforeValidator, PlainValidator, SecretStr, ValidationInfo
 
 from gateway.errors import InputError
-from gateway.settings.values import resolve_path
+from gateway.settings.values import TEXT, resolve_path
 from gateway.textfile import read_text
 
 FILE_LIMIT = 16_000  # bytes
@@ -28,7 +28,10 @@ def expand(typed: object, info: ValidationInfo) -> str:
 
     def value(variable: re.Match[str]) -> str:
         if not os.environ.get(variable[1]):
-            raise ValueError(f"the environment variable {variable[1]} is not set; set it here too")
+            raise ValueError(
+                f"the environment variable {variable[1]} is not set; "
+                "set it, or check with --no-secrets"
+            )
         return os.environ[variable[1]]
 
     if not isinstance(typed, str) or not typed:
@@ -59,5 +62,7 @@ def _path(typed: object, info: ValidationInfo) -> Path:
 
 Expanded = Annotated[str, BeforeValidator(expand)]
 ExpandedPath = Annotated[Path, BeforeValidator(_path)]
-Secret = Annotated[SecretStr, PlainValidator(lambda typed, info: SecretStr(expand(typed, info)))]
-SecretFile = Annotated[SecretStr, PlainValidator(_from_file)]
+Secret = Annotated[
+    SecretStr, PlainValidator(lambda typed, info: SecretStr(expand(typed, info))), TEXT
+]
+SecretFile = Annotated[SecretStr, PlainValidator(_from_file), TEXT]

@@ -6,7 +6,14 @@ from pathlib import Path
 from typing import Annotated, Any
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    ValidationInfo,
+    WithJsonSchema,
+)
 
 from gateway.records import Position
 from gateway.settings.base import Settings, suggest
@@ -73,12 +80,15 @@ AnyCase = _from_text(lambda typed: typed.strip().lower())
 Listed = _from_text(lambda typed: typed.split(","))
 """Put on a tuple, so that it may also be typed as one value or as `a,b,c`."""
 
-Duration = Annotated[float, _from_text(parse_duration)]
-Size = Annotated[int, _from_text(parse_size)]
+TEXT = WithJsonSchema({"type": "string"})
+_QUANTITY = WithJsonSchema({"type": "string", "pattern": "^[0-9.]+ ?[A-Za-z]+$"})
+
+Duration = Annotated[float, _from_text(parse_duration), _QUANTITY]
+Size = Annotated[int, _from_text(parse_size), _QUANTITY]
 Integer = Annotated[int, _from_text(parse_integer)]
-Name = Annotated[str, AfterValidator(_name)]
+Name = Annotated[str, AfterValidator(_name), WithJsonSchema({"type": ["string", "integer"]})]
 FilePath = Annotated[Path, BeforeValidator(resolve_path)]
-Zone = Annotated[tzinfo, PlainValidator(_zone)]
+Zone = Annotated[tzinfo, PlainValidator(_zone), TEXT]
 
 
 class Place(Settings):

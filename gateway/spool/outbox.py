@@ -180,4 +180,4 @@ class Outbox:
         try:
             yield
         except (sqlite3.Error, zlib.error) as error:
-            raise SpoolError(f"cannot read the spool: {error}") from error
+            raise schema.failure("cannot read the spool", error) from error

@@ -10,10 +10,11 @@ from datetime import datetime
 from pathlib import Path
 from typing import Self
 
-from gateway.errors import SpoolError
+from gateway.errors import SpoolDamagedError, SpoolError
 from gateway.records import Record, format_time
 from gateway.spool import schema
 from gateway.spool.blocks import BLOCK_SPAN_MS, Header, unpack
+from gateway.spool.salvage import MARKER
 
 PAGE = 64  # blocks a query; between queries the writer is free to reuse its log
 
@@ -66,7 +67,7 @@ class SpoolReader:
         except PermissionError as error:
             raise SpoolError(f"{folder} is closed to this user; run as the gateway's") from error
         except (OSError, sqlite3.Error) as error:
-            raise SpoolError(f"cannot read {self._file}: {error}") from error
+            raise self._failure(error) from error
 
     def __enter__(self) -> Self:
         return self
@@ -90,6 +91,15 @@ class SpoolReader:
     def records(self, selection: Selection = EVERYTHING) -> Iterator[Record]:
         return map(Record.model_validate_json, self.lines(selection))
 
+    def _failure(self, error: Exception) -> SpoolError:
+        if isinstance(schema.failure("", error), SpoolDamagedError):
+            marker = self._file.with_name(MARKER)
+            return SpoolError(
+                f"{self._file} is damaged ({error}); to have its records salvaged, "
+                f"create the file {marker} and restart the daemon"
+            )
+        return SpoolError(f"cannot read {self._file}: {error}")
+
     def _load(self) -> None:
         self.last_seq, self._dictionary = 0, b""
         if not schema.is_blank(self._db):  # it is blank for a moment at a daemon's first start
@@ -111,7 +121,7 @@ class SpoolReader:
                 yield from rows
                 first = rows[-1][0] + 1
         except sqlite3.Error as error:
-            raise SpoolError(f"cannot read {self._file}: {error}") from error
+            raise self._failure(error) from error
 
     def _seq_range(self, selection: Selection) -> tuple[int, int]:
         since, until = selection.since, selection.until

@@ -1,12 +1,13 @@
 """The layout of the database, and its version."""
 
 import contextlib
+import errno
 import secrets
 import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
 
-from gateway.errors import SpoolError
+from gateway.errors import DiskFullError, SpoolDamagedError, SpoolError
 from gateway.spool.blocks import DICTIONARY
 
 FILE_NAME = "spool.db"
@@ -48,6 +49,12 @@ def is_blank(db: sqlite3.Connection) -> bool:
     return db.execute("SELECT 1 FROM sqlite_master LIMIT 1").fetchone() is None
 
 
+def set_page_layout(db: sqlite3.Connection) -> None:
+    """Possible only while the database is blank."""
+    db.execute(f"PRAGMA page_size = {PAGE_SIZE}")
+    db.execute("PRAGMA auto_vacuum = INCREMENTAL")
+
+
 def create(db: sqlite3.Connection) -> None:
     """Lay out a blank database, inside the caller's transaction."""
     for statement in _TABLES.split(";"):
@@ -60,6 +67,8 @@ def create(db: sqlite3.Connection) -> None:
 
 def check(db: sqlite3.Connection, file: Path) -> None:
     if pragma(db, "application_id") != APPLICATION_ID:
+        if db.execute("SELECT 1 FROM sqlite_master WHERE name = 'blocks_by_tier'").fetchone():
+            raise SpoolDamagedError(f"the header of {file} is damaged")
         raise SpoolError(f"{file} is not a gateway spool; choose another folder")
     if (found := pragma(db, "user_version")) > FORMAT:
         raise SpoolError(
@@ -97,4 +106,12 @@ def transaction(db: sqlite3.Connection) -> Iterator[None]:
             if db.in_transaction:
                 db.execute("ROLLBACK")
     except (sqlite3.Error, OSError) as error:
-        raise SpoolError(f"cannot write to the spool: {error}") from error
+        raise failure("cannot write to the spool", error) from error
+
+
+def failure(doing: str, error: Exception) -> SpoolError:
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+        return SpoolDamagedError(str(error))
+    full = code == sqlite3.SQLITE_FULL or getattr(error, "errno", None) == errno.ENOSPC
+    return (DiskFullError if full else SpoolError)(f"{doing}: {error}")

@@ -5,18 +5,17 @@ so the folder is locked against a second writer and every other connection is re
 """
 
 import contextlib
-import fcntl
 import json
-import os
 import sqlite3
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from gateway.errors import SpoolError
+from gateway.errors import SpoolDamagedError, SpoolError
 from gateway.records import Dropped, Stamp
-from gateway.spool import schema
+from gateway.spool import salvage, schema
 from gateway.spool.blocks import Block, Entry, Packer, Tier
+from gateway.spool.lock import FolderLock
 from gateway.spool.outbox import Outbox
 from gateway.spool.retention import Age, Retention, Sent
 from gateway.spool.settings import SpoolSettings
@@ -24,27 +23,21 @@ from gateway.spool.settings import SpoolSettings
 StateChanges = Mapping[tuple[str, str], str]
 """New values of what drivers remember, as JSON, by device and key."""
 
+SYNCHRONOUS = "FULL"  # NORMAL loses commits in a power cut
 ROW_OVERHEAD = 64  # bytes of a block's row and index entries
 
 
 class Spool:
     def __init__(self, settings: SpoolSettings, gateway: str) -> None:
         self.folder = settings.path
+        self.damage: salvage.SpoolDamaged | None = None
+        """Set if the spool had to be rebuilt to be opened."""
+        self._settings = settings
+        self._gateway = gateway
         try:
             with contextlib.ExitStack() as resources:
-                resources.callback(os.close, _lock(self.folder))
-                self._db = resources.enter_context(contextlib.closing(self._connect()))
-                self._prepare()
-                meta = dict(self._db.execute("SELECT key, value FROM meta"))
-                self._packer = Packer(gateway, meta["tag"], meta["dictionary"])
-                self._retention = Retention(self._db, settings)
-                self._age = Age(self._db)
-                self.outbox = Outbox(self._db, meta["dictionary"], settings.max_size)
-                self.newest = {tier: schema.newest_of_tier(self._db, tier)[0] for tier in Tier}
-                """The last seq of each tier."""
-                self.last_seq = schema.last_seq(self._db)
-                self.state = self._read_state()
-                """What drivers remembered when the spool was opened, by device and key."""
+                self._lock = resources.enter_context(contextlib.closing(FolderLock(self.folder)))
+                self._open_or_mend()
                 self._resources = resources.pop_all()
         except OSError as error:
             raise SpoolError(
@@ -53,6 +46,72 @@ class Spool:
             ) from error
         except sqlite3.Error as error:
             raise SpoolError(f"cannot open the spool in {self.folder}: {error}") from error
+
+    def _open_or_mend(self) -> None:
+        try:
+            self._open()
+        except SpoolDamagedError as error:
+            self.damage = salvage.rebuild(self.folder, str(error))
+            self._open()
+        except SpoolError:
+            if not self._lock.give_up_ballast():
+                raise
+            self._open()
+        else:
+            self._lock.keep_ballast(self._settings.max_size)
+        self._lock.note_spool()
+
+    def _open(self) -> None:
+        file, marker = self.folder / schema.FILE_NAME, self.folder / salvage.MARKER
+        if not file.exists() and salvage.rebuilt_file(self.folder).exists():
+            salvage.rebuilt_file(self.folder).rename(file)  # a rebuild was cut short at its end
+        if not file.exists():
+            self._lock.note_spool(False)
+            file.touch(0o600)  # SQLite gives its other files the same mode
+        elif marker.exists():
+            raise SpoolDamagedError(marker.read_text(errors="replace")[:200] or "marked as damaged")
+        elif self._lock.had_spool and file.stat().st_size < 2 * schema.PAGE_SIZE:
+            raise SpoolDamagedError("the file has been emptied")
+        self._db = sqlite3.connect(file, isolation_level=None, check_same_thread=False)
+        try:
+            self._prepare(file)
+            self._load()
+        except BaseException as error:
+            self._db.close()
+            if isinstance(error, sqlite3.Error):
+                raise _failure_to_open(file, error) from error
+            if isinstance(error, KeyError | TypeError | ValueError):
+                raise SpoolDamagedError("its own notes cannot be read") from error
+            raise
+
+    def _prepare(self, file: Path) -> None:
+        blank = schema.is_blank(self._db)
+        if blank:
+            schema.set_page_layout(self._db)
+        else:
+            schema.check(self._db, file)
+        self._db.execute("PRAGMA journal_mode = WAL")
+        self._db.execute(f"PRAGMA synchronous = {SYNCHRONOUS}")
+        self._db.execute("PRAGMA secure_delete = FAST")  # ON would rewrite every freed page
+        if blank:
+            with schema.transaction(self._db):
+                schema.create(self._db)
+            self._db.execute("PRAGMA wal_checkpoint")
+
+    def _load(self) -> None:
+        meta = dict(self._db.execute("SELECT key, value FROM meta"))
+        salvage.verify(self._db, meta["dictionary"])
+        self._packer = Packer(self._gateway, meta["tag"], meta["dictionary"])
+        self._retention = Retention(self._db, self._settings)
+        self._age = Age(self._db)
+        self.outbox = Outbox(self._db, meta["dictionary"], self._settings.max_size)
+        self.newest = {tier: schema.newest_of_tier(self._db, tier)[0] for tier in Tier}
+        """The last seq of each tier."""
+        self.last_seq = schema.last_seq(self._db)
+        self.state: dict[str, dict[str, Any]] = {}
+        """What drivers remember, by device and key."""
+        for device, key, value in self._db.execute("SELECT device, key, value FROM state"):
+            self.state.setdefault(device, {})[key] = json.loads(value)
 
     @property
     def full(self) -> bool:
@@ -96,8 +155,14 @@ class Spool:
                 total += (self.folder / f"{schema.FILE_NAME}{suffix}").stat().st_size
         return total
 
+    def mark_damaged(self, reason: str) -> None:
+        """Have it rebuilt when it is next opened."""
+        with contextlib.suppress(OSError):
+            (self.folder / salvage.MARKER).write_text(reason)
+
     def close(self) -> None:
-        self._resources.close()
+        with self._resources:
+            self._db.close()
 
     def _insert(self, blocks: Iterable[Block], age: float) -> None:
         counts: dict[int, int] = {}
@@ -108,45 +173,9 @@ class Spool:
                 (last_seq, records, tier, time_ms, counts[tier], age, body),
             )
 
-    def _connect(self) -> sqlite3.Connection:
-        file = self.folder / schema.FILE_NAME
-        if not file.exists():
-            file.touch(0o600)  # SQLite gives its other files the same mode
-        return sqlite3.connect(file, isolation_level=None, check_same_thread=False)
 
-    def _prepare(self) -> None:
-        blank = schema.is_blank(self._db)
-        if blank:
-            self._db.execute(f"PRAGMA page_size = {schema.PAGE_SIZE}")
-            self._db.execute("PRAGMA auto_vacuum = INCREMENTAL")
-        else:
-            schema.check(self._db, self.folder / schema.FILE_NAME)
-        self._db.execute("PRAGMA journal_mode = WAL")
-        self._db.execute("PRAGMA synchronous = FULL")  # NORMAL loses commits in a power cut
-        self._db.execute("PRAGMA secure_delete = FAST")  # ON would rewrite every freed page
-        if blank:
-            with schema.transaction(self._db):
-                schema.create(self._db)
-
-    def _read_state(self) -> dict[str, dict[str, Any]]:
-        state: dict[str, dict[str, Any]] = {}
-        for device, key, value in self._db.execute("SELECT device, key, value FROM state"):
-            state.setdefault(device, {})[key] = json.loads(value)
-        return state
-
-
-def _lock(folder: Path) -> int:
-    """Make the folder if need be, and hold it until the returned descriptor is closed."""
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    if not any(folder.iterdir()):  # a folder with other contents is not ours to close
-        with contextlib.suppress(PermissionError):
-            folder.chmod(0o700)
-    lock = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o600)
-    try:
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        os.close(lock)
-        raise SpoolError(
-            f"the spool in {folder} is locked: another gateway is already running on it"
-        ) from None
-    return lock
+def _failure_to_open(file: Path, error: sqlite3.Error) -> SpoolError:
+    # A plain error from one of our own queries means that a table or a column is gone.
+    if getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) == sqlite3.SQLITE_ERROR:
+        return SpoolDamagedError(str(error))
+    return schema.failure(f"cannot open {file}", error)

@@ -61,6 +61,8 @@ def find_progress(
     found = state_key(name) if state.get(state_key(name)) else next(orphans, None)
     if found:
         progress = Progress.restored(state[found])
+        for spans in (progress.alarms, progress.history):  # a rebuilt spool uses lost numbers again
+            spans.add(last_seq + 1, ENDLESS)
     else:
         progress = Progress.starting_at(1 if settings.start == "oldest" else last_seq + 1)
     progress.destination = settings.destination

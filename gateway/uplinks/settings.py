@@ -9,9 +9,25 @@ from collections.abc import Iterator
 from typing import Annotated, Any, ClassVar, Literal, Self
 from urllib.parse import SplitResult, urlsplit
 
-from pydantic import BeforeValidator, Field, SecretStr, ValidationInfo, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    SecretStr,
+    ValidationInfo,
+    WithJsonSchema,
+    model_validator,
+)
 
-from gateway.settings import AnyCase, Duration, Finding, Integer, Listed, Settings, duration_between
+from gateway.settings import (
+    TEXT,
+    AnyCase,
+    Duration,
+    Finding,
+    Integer,
+    Listed,
+    Settings,
+    duration_between,
+)
 from gateway.settings.secrets import Expanded, ExpandedPath, Secret, SecretFile, wanted
 from gateway.spool.reader import matches
 from gateway.units import parse_size
@@ -41,7 +57,7 @@ def _block(typed: Any) -> Any:
     return typed
 
 
-Patterns = Annotated[tuple[str, ...], Listed]
+Patterns = Annotated[tuple[str, ...], Listed, WithJsonSchema({"type": ["string", "array"]})]
 BatchSize = Annotated[Integer, Field(ge=1, le=5000)]
 
 
@@ -98,7 +114,7 @@ class UplinkSettings(Settings):
     """Of a stream, send one record in this time."""
     interval: Annotated[Duration, duration_between(0, 86_400)] | None = None
     """Send routine records this often, and not as they come."""
-    max_rate: Annotated[int, BeforeValidator(_rate), Field(ge=10)] | None = None
+    max_rate: Annotated[int, BeforeValidator(_rate), Field(ge=10), TEXT] | None = None
     start: Annotated[Literal["oldest", "now"], AnyCase] = "oldest"
     """Where a new uplink begins."""
 
@@ -191,9 +207,13 @@ class MqttSettings(UplinkSettings):
     schemes = "mqtt", "mqtts"
     transport = "gateway.uplinks.mqtt:MqttTransport"
 
-    version: Annotated[Literal["auto", "5", "3.1.1"], AnyCase] = "auto"
+    version: Annotated[
+        Literal["auto", "5", "3.1.1"], AnyCase, WithJsonSchema({"enum": ["auto", 5, "5", "3.1.1"]})
+    ] = "auto"
     client_id: Expanded | None = None
-    batch: Annotated[BatchSize | None, BeforeValidator(_batch)] = None
+    batch: Annotated[
+        BatchSize | None, BeforeValidator(_batch, json_schema_input_type=int | bool)
+    ] = None
     window: Integer = Field(default=32, ge=1, le=1000)
     """The most messages that may be unconfirmed at once."""
     keepalive: Annotated[Duration, duration_between(2, 3600)] = 60.0

@@ -14,12 +14,13 @@ from typing import Generic, TypeVar
 
 from gateway import tasks
 from gateway.errors import LinkError
-from gateway.links import Link
+from gateway.links import Chunk, Link
 from gateway.wire.framing import Damaged, Framer
 
 F = TypeVar("F")
 
 FRAME_TIMEOUT = 30.0  # from a frame's first byte; Clear Roads F.1.7 sets it, and it suits the rest
+SLICE = 2048  # bytes framed in one turn of the event loop
 INBOX_LIMIT = 512  # frames; the oldest make way
 
 
@@ -29,13 +30,9 @@ class Wire(Generic[F]):
     def __init__(self, link: Link, framer: Framer[F]) -> None:
         self.link = link
         self.framer = framer
-        self._arrived: deque[tuple[F | Damaged, float]] = deque()  # one read's worth
+        self._arrived: deque[tuple[F | Damaged, float]] = deque()  # one slice's worth
+        self._unread: deque[Chunk] = deque()  # one read's worth
         self._frame_deadline: float | None = None
-
-    @property
-    def backlog(self) -> int:
-        """How many frames came together with the last one received, and are still to be taken."""
-        return len(self._arrived)
 
     def send(self, data: bytes) -> None:
         self.framer.counters.bytes_out += len(data)
@@ -44,20 +41,29 @@ class Wire(Generic[F]):
     async def receive(self) -> tuple[F | Damaged, float]:
         """The next frame, and the time at which its last byte arrived."""
         while not self._arrived:
-            try:
-                async with asyncio.timeout_at(self._frame_deadline):
-                    chunks = await self.link.read()
-            except TimeoutError:
-                self.abandon_partial_frame()
-                continue
-            except LinkError:
-                self.abandon_partial_frame()
-                if not self._arrived:
-                    raise
-                break
-            for data, at in chunks:
-                self._take(data, at)
+            if self._unread:
+                await asyncio.sleep(0)  # a flood must leave the other ports their turns
+            else:
+                await self._read()
+            room = SLICE
+            while self._unread and room > 0:
+                data, at = self._unread.popleft()
+                if len(data) > room:
+                    self._unread.appendleft(Chunk(data[room:], at))
+                self._take(data[:room], at)
+                room -= len(data)
         return self._arrived.popleft()
+
+    async def _read(self) -> None:
+        try:
+            async with asyncio.timeout_at(self._frame_deadline):
+                self._unread.extend(await self.link.read())
+        except TimeoutError:
+            self.abandon_partial_frame()
+        except LinkError:
+            self.abandon_partial_frame()
+            if not self._arrived:
+                raise
 
     def abandon_partial_frame(self) -> None:
         self._frame_deadline = None
@@ -113,6 +119,9 @@ class Party(ABC, Generic[F]):
         """Say what this side has to say, for as long as the link lasts."""
         await tasks.forever()
 
+    async def pace(self) -> None:
+        """Called after each frame: the place to wait if they come faster than they can be used."""
+
     async def run(self) -> None:
         """Ends only by cancellation or an exception, such as LinkError."""
         await tasks.race(self.converse(), self._listen())
@@ -142,3 +151,4 @@ class Party(ABC, Generic[F]):
             await self.handle(frame, at)
             for inbox in self._inboxes:
                 inbox.offer(frame)
+            await self.pace()

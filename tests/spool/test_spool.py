@@ -97,14 +97,14 @@ def test_a_second_writer_is_refused_until_the_first_has_gone(tmp_path):
     ("change", "message"),
     [
         ("PRAGMA user_version = 99", "format 99 .* upgrade"),
-        ("PRAGMA application_id = 1", "not a gateway spool"),
+        ("PRAGMA application_id = 1; DROP TABLE blocks", "not a gateway spool"),
     ],
 )
 def test_a_later_format_or_a_foreign_database_is_left_alone(tmp_path, change, message):
     with opened(tmp_path):
         pass
     with contextlib.closing(sqlite3.connect(tmp_path / "spool.db")) as db:
-        db.execute(change)
+        db.executescript(change)
     before = (tmp_path / "spool.db").read_bytes()
     for attempt in (opened, SpoolReader):
         with pytest.raises(SpoolError, match=message):

@@ -9,6 +9,7 @@ from gateway.simulation.ports import PseudoTerminal
 from gateway.simulation.world import World
 from tests.support import needs
 from tests.support.broker import Mosquitto, Tap
+from tests.support.fleet import Fleet
 
 
 @pytest.fixture
@@ -39,6 +40,14 @@ async def simulate(terminal):
     yield start
     for outcome in await tasks.cancel(running):
         assert isinstance(outcome, asyncio.CancelledError), outcome
+
+
+@pytest.fixture
+async def fleet(simulate):
+    fleet = Fleet(simulate)
+    traffic = asyncio.create_task(fleet.traffic())
+    yield fleet
+    await tasks.cancel([traffic])
 
 
 @pytest.fixture

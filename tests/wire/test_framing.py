@@ -138,4 +138,4 @@ def test_nonsense_under_a_good_checksum_gives_strict_json_or_is_counted(kind, da
     counters = Counters()
     for each in decode(decoder(kind), map(Transfer, frames), counters):
         json.loads(each.model_dump_json(), parse_constant=pytest.fail)
-    assert counters.frames or counters.bad_frames or kind == "adec"  # its requests count as echo
+    assert counters.frames or counters.bad_frames or kind in ("adec", "md30")  # a request is echo

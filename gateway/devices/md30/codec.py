@@ -88,6 +88,9 @@ class Md30Framer(ScanningFramer[Message]):
     start = re.compile(b"\xab")
     limit = _HEADER.size + DATA_LIMIT + 2
 
+    def is_echo(self, frame: Message) -> bool:
+        return frame.sender == CLIENT
+
     def match(self, data: bytes, at: int) -> Found[Message] | Damaged | Miss:
         body = at + _HEADER.size
         if len(data) < body:

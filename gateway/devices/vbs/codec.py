@@ -13,7 +13,7 @@ from collections.abc import Iterable
 from datetime import datetime
 from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, WithJsonSchema
 
 from gateway.devices.vbs.crc import VARIANTS, checksum
 from gateway.settings import AnyCase, Settings
@@ -64,7 +64,9 @@ def _bytes(typed: Any) -> Any:
     return parse_hex(typed) if isinstance(typed, str) else typed
 
 
-Bytes = Annotated[bytes, BeforeValidator(_bytes)]
+Bytes = Annotated[
+    bytes, BeforeValidator(_bytes), WithJsonSchema({"type": ["string", "integer", "array"]})
+]
 CrcChoice = Literal[
     "auto", "arc", "modbus", "buypass",
     "arc-le", "arc-be", "modbus-le", "modbus-be", "buypass-le", "buypass-be",

@@ -27,6 +27,7 @@ from gateway.links import Link
 from gateway.wire import Damaged
 
 REPLY_TIMEOUT = 2.0  # the specification gives no timings
+LATE_REPLY = 5.0  # for which a reply may still come after its time
 ATTEMPTS = 3
 CHECK_DELAY = 3.0  # lets the unit send the events that it has queued first
 REMEMBERED = 8  # events, to know a resend by; the unit queues three
@@ -46,6 +47,7 @@ class VbsDriver(Driver[VbsSettings, Packet]):
         self._admitted: Packet | None = None
         self._drift_noted = -math.inf
         self._doubted: deque[tuple[Packet, float]] = deque(maxlen=AGREEMENT)
+        self._late_until: dict[Number, float] = {}
         self._answers = Answers(context, self.wire.send)
 
     def framer(self) -> VbsFramer:
@@ -144,6 +146,7 @@ class VbsDriver(Driver[VbsSettings, Packet]):
 
     async def set_clock(self) -> datetime:
         async with self._turn:  # before reading the time, which would else be stale when sent
+            await tasks.sleep_until(self._late_until.get(Number.SET_TIME, 0))
             local = self.context.trusted_local_time()
             if await self._request(Number.SET_TIME, local.strftime(TIME_FORMAT), bool) != "PASS":
                 raise DeviceError("the interlock refused the time")
@@ -176,6 +179,8 @@ class VbsDriver(Driver[VbsSettings, Packet]):
         def answers(reply: Packet) -> bool:
             return reply is self._admitted and reply.number in numbers and fits(reply.payload)
 
+        if number not in _READS:  # a late PASS or FAIL must not pass for this one's
+            await tasks.sleep_until(self._late_until.get(number, 0))
         likely = [*self._crc.likely]
         variants = likely[:1]
         if number in _READS:  # these are harmless, so they may also find out the CRC
@@ -184,6 +189,7 @@ class VbsDriver(Driver[VbsSettings, Packet]):
             message = self.settings.message(number, payload, variant)
             if reply := await self.ask(message, answers, REPLY_TIMEOUT):
                 return reply.payload
+        self._late_until[number] = tasks.now() + LATE_REPLY
         raise NoAnswerError(f"the interlock does not answer command {number:02}")
 
     def _require_wiring(self) -> None:
