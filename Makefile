@@ -1,14 +1,23 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+FUZZ_SECONDS ?= 60
 
-.PHONY: demo test bench lint format clean
+.PHONY: demo test power-cuts fuzz bench lint format clean
 
 demo: $(VENV)/.installed
 	@$(BIN)/gateway demo $(ARGS)
 
-test: $(VENV)/.installed-dev
+test: $(VENV)/.installed-dev $(VENV)/wheels
 	$(BIN)/pytest --numprocesses 4 --dist worksteal $(ARGS)
+
+power-cuts: $(VENV)/.installed-dev
+	GATEWAY_CUTS=100 $(BIN)/pytest tests/system/test_disk.py -k cut -rPs --show-capture=stdout
+
+fuzz: $(VENV)/.installed-dev
+	$(BIN)/pip install --quiet --disable-pip-version-check atheris
+	for parser in $$($(BIN)/python -m tests.fuzz); do \
+		$(BIN)/python -m tests.fuzz $$parser -max_total_time=$(FUZZ_SECONDS) || exit; done
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.forwarding
@@ -37,3 +46,10 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	@touch $@ $(VENV)/.installed
+
+# For the tests that install the product, which may not use the network.
+$(VENV)/wheels: pyproject.toml | $(BIN)/pip
+	rm -rf $@ $@.new
+	$(BIN)/pip wheel --quiet --disable-pip-version-check --wheel-dir $@.new . hatchling
+	rm $@.new/incab_gateway-*
+	mv $@.new $@

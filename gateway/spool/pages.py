@@ -52,9 +52,11 @@ class Pages:
         local = size if size <= most else least + (size - least) % (PAGE_SIZE - 4)
         local = local if local <= most else least
         payload, following = bytearray(page[at : at + local]), page[at + local : at + local + 4]
+        seen = set()
         while len(payload) < size:
-            if not 1 < (number := int.from_bytes(following)) <= self._count:
+            if not 1 < (number := int.from_bytes(following)) <= self._count or number in seen:
                 raise ValueError("the chain of overflow pages is broken")
+            seen.add(number)
             overflow = self._read(number)
             following = overflow[:4]
             payload += overflow[4:]

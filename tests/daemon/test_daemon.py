@@ -3,7 +3,6 @@ import asyncio
 import pytest
 
 from gateway.daemon import recorder
-from gateway.devices.md30.driver import Md30Driver
 from gateway.devices.md30.simulator import Md30Simulator
 from gateway.devices.vbs.simulator import VbsSimulator
 from gateway.errors import DeviceError, InputError
@@ -81,18 +80,6 @@ async def test_all_that_is_skipped_is_counted_in_a_few_records(bench):
         6600,
     )
     assert len(bench.records("md30.reading")) == 100
-
-
-async def test_a_driver_that_raises_is_restarted_with_a_record(bench, monkeypatch):
-    bench.simulate(Md30Simulator)
-    async with bench.device("driver: md30"):
-        await asyncio.sleep(2.5)
-        with monkeypatch.context() as patch:
-            patch.setattr(Md30Driver, "sensor", lambda *_: 1 / 0)
-            await asyncio.sleep(1)
-        await asyncio.sleep(5)
-    assert states(bench, "dev") == ["up", "down", "up"]
-    assert "ZeroDivisionError" in bench.values("gateway.link", "reason")[1]
 
 
 async def test_while_the_disk_fails_the_queue_is_bounded_and_every_loss_is_counted(

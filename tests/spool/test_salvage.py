@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gateway.spool import salvage
+from gateway.spool.pages import Pages
 from gateway.spool.schema import PAGE_SIZE
 from tests.spool.test_spool import NOW, Emergency, Note, Sample, entry, opened, read
 
@@ -132,3 +133,13 @@ async def test_an_alarm_tells_the_office_and_numbers_used_again_are_sent(bench, 
     alarm = office.records[0]
     assert (alarm["type"], alarm["data"]["salvaged"]) == ("gateway.spool_damaged", 200)
     assert sorted(office.seqs)[:4] == [201, 202, 203, 204]
+
+
+def test_a_chain_of_pages_that_leads_back_to_itself_is_no_row(tmp_path):
+    size = b"\x84\xa5\xa8\x40"  # 9,000,000
+    cell = size + b"\x01" + b"\x02\x01\x07".ljust(540, b"\0") + (3).to_bytes(4)
+    leaf = b"\x0d\0\0\0\x01\0\0\0\0\x0a" + cell
+    pages = (b"", leaf, (3).to_bytes(4))
+    (tmp_path / "db").write_bytes(b"".join(page.ljust(PAGE_SIZE, b"\0") for page in pages))
+    with (tmp_path / "db").open("rb") as file:
+        assert list(Pages(file, None).rows()) == []

@@ -1,7 +1,10 @@
 """What must hold for every framer and decoder, whatever bytes come."""
 
+import gc
+import itertools
 import json
 import random
+import sys
 from datetime import UTC
 
 import pytest
@@ -19,6 +22,7 @@ from gateway.links.capture import Transfer
 from gateway.position import nmea
 from gateway.position.gpsd import GpsdFramer
 from gateway.wire import Counters
+from gateway.wire.party import SLICE
 from tests.devices.adec.test_codec import VEHICLE
 from tests.devices.clearroads.test_codec import SAMPLE
 from tests.devices.md30.examples import SEND_DATA
@@ -138,4 +142,25 @@ def test_nonsense_under_a_good_checksum_gives_strict_json_or_is_counted(kind, da
     counters = Counters()
     for each in decode(decoder(kind), map(Transfer, frames), counters):
         json.loads(each.model_dump_json(), parse_constant=pytest.fail)
-    assert counters.frames or counters.bad_frames or kind in ("adec", "md30")  # a request is echo
+    assert counters.frames or counters.bad_frames or kind in ("adec", "md30", "vbs")  # echo
+
+
+def calls_to_read(kind, data):
+    calls = itertools.count()
+    gc.disable()  # or the finalisers of other tests would count
+    sys.setprofile(lambda *_: next(calls))
+    try:
+        fed(kind, data, SLICE)
+    finally:
+        sys.setprofile(None)
+        gc.enable()
+    return next(calls)
+
+
+@every_framer
+def test_the_work_grows_no_faster_than_the_input(kind):
+    """Counted in calls. Within one call, the work is bounded by the limit on the buffer."""
+    sample = SAMPLES[kind].strip()
+    for length in (1, 2, 3, 4, 7, 9, len(sample) - 3):
+        short, long = ((sample[:length] * size)[:size] for size in (16_000, 64_000))
+        assert calls_to_read(kind, long) < 6 * calls_to_read(kind, short)

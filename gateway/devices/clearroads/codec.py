@@ -45,6 +45,10 @@ LAYOUT = (Kind.HEADER, Kind.FIELD, Kind.UNAVAILABLE)
 DATA = (Kind.LIVE, Kind.STORED)
 STRINGS = LAYOUT + DATA
 """What a controller sends with a CRC, and the gateway must answer."""
+_GATEWAYS_OWN = (
+    Kind.AVL_READY, Kind.CONNECT, Kind.GET_MAX_RATE, Kind.SET_RATE, Kind.CONFIGURATION,
+    Kind.POLL, Kind.POLL_FIELDS, Kind.POLL_CUSTOM, Kind.HOLD, Kind.RESUME,
+)  # fmt: skip
 _CHECKED = (*STRINGS, Kind.CONFIGURATION, Kind.POLL_CUSTOM)
 
 _PREFIX = b"(" + "|".join(_CHECKED).encode() + b")"
@@ -84,6 +88,9 @@ class ClearRoadsFramer(LineFramer[Line]):
 
     def begins_frame(self, pending: bytes) -> bool:
         return bool(_MEANT_AS_STRING.search(pending))
+
+    def is_echo(self, frame: Line) -> bool:
+        return frame.kind in _GATEWAYS_OWN
 
     def parse(self, line: bytes) -> Iterator[Line | Damaged]:
         start, found = _string(line) or _word(line) or (len(line), None)

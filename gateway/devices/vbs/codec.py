@@ -118,6 +118,9 @@ class VbsFramer(ScanningFramer[Packet]):
         self._wrapping = framing.footer + framing.preamble
         self._wrapping_left = len(self._wrapping)
 
+    def is_echo(self, frame: Packet) -> bool:
+        return frame.kind == Kind.MESSAGE and not frame.payload
+
     def accept(self, frame: Packet) -> None:
         self._wrapping_left = len(self._wrapping)
 
