@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo
 
+from gateway.config.record_types import record_types
 from gateway.devices import registry
 from gateway.devices.base import DeviceSettings
 from gateway.errors import InputError
@@ -17,7 +18,7 @@ from gateway.settings import FilePath, Finding, Key, Name, Settings, Zone, sugge
 from gateway.settings.base import as_validation_error
 from gateway.spool import SpoolSettings
 from gateway.spool.reader import matches
-from gateway.uplinks.settings import BREATH_TESTS, KINDS, UplinkSettings
+from gateway.uplinks.settings import BREATH_TESTS, KINDS, MqttSettings, UplinkSettings
 
 SELF = "gateway"
 POSITION = "position"
@@ -129,13 +130,8 @@ class Config(Settings):
         for key, block in [*self.links(), *uplinks]:
             for finding in block.warnings():
                 yield Finding((*key, *finding.key), finding.text)
-        names = [*self.devices, SELF, POSITION]
-        for key, uplink in uplinks:
-            for pattern in uplink.devices:
-                if not any(matches(name, (pattern,)) for name in names):
-                    yield Finding(
-                        (*key, "devices"), f"no device is {pattern}; {suggest(pattern, names)}"
-                    )
+        yield from self._idle_filters()
+        yield from self._shared_client_ids()
         for name, device in self.devices.items() if self.uplinks else ():
             taken = (uplink.takes(name, BREATH_TESTS) for uplink in self.uplinks.values())
             if device.driver == "vbs" and not any(taken):
@@ -147,3 +143,27 @@ class Config(Settings):
                 )
         if self.spool.keep and not self.uplinks:
             yield Finding(("spool", "keep"), "applies to sent records, and there is no uplink")
+
+    def _idle_filters(self) -> Iterator[Finding]:
+        devices = [*self.devices, SELF, POSITION]
+        types = record_types(device.driver for device in self.devices.values())
+        for name, uplink in self.uplinks.items():
+            for key, patterns, what, known in (
+                ("devices", uplink.devices, "device", devices),
+                ("types", uplink.types, "record's type", types),
+                ("exclude_types", uplink.exclude_types, "record's type", types),
+            ):
+                for pattern in patterns:
+                    if not any(matches(each, (pattern,)) for each in known):
+                        family = any(matches(each, (f"{pattern}.*",)) for each in known)
+                        advice = f"write `{pattern}.*`" if family else suggest(pattern, known)
+                        yield Finding(("uplinks", name, key), f"no {what} is {pattern}; {advice}")
+
+    def _shared_client_ids(self) -> Iterator[Finding]:
+        users: dict[tuple[str, str], str] = {}
+        for name, uplink in self.uplinks.items():
+            if isinstance(uplink, MqttSettings):
+                user = users.setdefault((uplink.broker, uplink.client(self.id, name)), name)
+                if user != name:
+                    text = f"{user} has the same at this broker, so each would disconnect the other"
+                    yield Finding(("uplinks", name, "client_id"), f"{text}; give each its own")

@@ -19,6 +19,10 @@ FILE_LIMIT = 16_000  # bytes
 _VARIABLE = re.compile(r"\$\{([A-Za-z_][A-Za-z0-9_]*)\}")
 
 
+class Unexpanded(SecretStr):
+    """Still holds a `${NAME}`, because secrets are not being looked for."""
+
+
 def wanted(info: ValidationInfo) -> bool:
     return bool((info.context or {}).get("secrets", True))
 
@@ -36,7 +40,17 @@ def expand(typed: object, info: ValidationInfo) -> str:
 
     if not isinstance(typed, str) or not typed:
         raise ValueError('write one value in quotes, such as "${NAME}"')
+    if "${" in _VARIABLE.sub(" ", typed):
+        raise ValueError(
+            "write a variable as ${NAME}, in letters, digits and _, without a default; "
+            "a value that itself holds ${ must come from a variable or a file"
+        )
     return _one_line(_VARIABLE.sub(value, typed)) if wanted(info) else typed
+
+
+def _secret(typed: object, info: ValidationInfo) -> SecretStr:
+    text = expand(typed, info)
+    return Unexpanded(text) if not wanted(info) and _VARIABLE.search(text) else SecretStr(text)
 
 
 def _one_line(text: str) -> str:
@@ -62,7 +76,5 @@ def _path(typed: object, info: ValidationInfo) -> Path:
 
 Expanded = Annotated[str, BeforeValidator(expand)]
 ExpandedPath = Annotated[Path, BeforeValidator(_path)]
-Secret = Annotated[
-    SecretStr, PlainValidator(lambda typed, info: SecretStr(expand(typed, info))), TEXT
-]
+Secret = Annotated[SecretStr, PlainValidator(_secret), TEXT]
 SecretFile = Annotated[SecretStr, PlainValidator(_from_file), TEXT]

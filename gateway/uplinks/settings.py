@@ -28,9 +28,10 @@ from gateway.settings import (
     Settings,
     duration_between,
 )
-from gateway.settings.secrets import Expanded, ExpandedPath, Secret, SecretFile, wanted
+from gateway.settings.secrets import Expanded, ExpandedPath, Secret, SecretFile, Unexpanded, wanted
 from gateway.spool.reader import matches
 from gateway.units import parse_size
+from gateway.uplinks.redaction import redacted
 
 BREATH_TESTS = "vbs.event"
 DEFAULT_BATCH = 500
@@ -120,12 +121,15 @@ class UplinkSettings(Settings):
 
     @property
     def address(self) -> SplitResult:
-        return urlsplit(self.url.get_secret_value())
+        url = self.url.get_secret_value()
+        if isinstance(self.url, Unexpanded):  # `[${HOST}]` would be refused as no IPv6 address
+            url = url.replace("[", "").replace("]", "")
+        return urlsplit(url)
 
     @property
     def server(self) -> str:
         """The URL as far as it may be shown: a path or a query can hold a key."""
-        return f"{self.address.scheme}://{self.address.netloc}"
+        return f"{self.address.scheme}://{self.address.netloc.rpartition('@')[2]}"
 
     @property
     def destination(self) -> str:
@@ -153,13 +157,7 @@ class UplinkSettings(Settings):
         return [self.own_password] if self.own_password else []
 
     def redact(self, text: str) -> str:
-        """For whatever a library or a server says, which may repeat what it was given."""
-        url = self.address
-        hidden = [*self.credentials(), url.query, url.path]
-        hidden += [part for each in hidden for part in re.split(r"[\s&=/]", each) if len(part) > 7]
-        for secret in sorted({each for each in hidden if each.strip("/")}, key=len, reverse=True):
-            text = text.replace(secret, "***")
-        return text
+        return redacted(text, [*self.credentials(), self.address.query, self.address.path])
 
     def takes(self, device: str, record_type: str) -> bool:
         return (
@@ -185,7 +183,9 @@ class UplinkSettings(Settings):
             yield Finding(("url",), f"{what} travel unencrypted; write {self.schemes[1]}://")
 
     def _url_problem(self) -> str | None:
-        if "${" in self.url.get_secret_value():  # it is not being looked up
+        if re.match(r"[^/]*//[^/?#]*@", self.url.get_secret_value()):
+            return "a URL may be shown, so put its credentials in `username` and `password`"
+        if isinstance(self.url, Unexpanded):
             return None
         try:
             url = self.address
@@ -196,8 +196,6 @@ class UplinkSettings(Settings):
             whole = False
         if not whole:
             return f"write {self.schemes[1]}://HOST, with :PORT if need be, or {self.schemes[0]}://HOST"
-        if "@" in url.netloc:
-            return "a URL may be shown, so put its credentials in `username` and `password`"
         if self.tls and not self.encrypted:
             return f"`tls` would not be used; write {self.schemes[1]}://"
         return None
@@ -222,6 +220,15 @@ class MqttSettings(UplinkSettings):
     @property
     def batch_size(self) -> int | None:
         return self.batch
+
+    @property
+    def broker(self) -> str:
+        """The same for two URLs that most likely lead to one broker."""
+        place = self.address.netloc.lower() or self.url.get_secret_value()
+        return re.sub(r":(1883|8883)$", "", place)
+
+    def client(self, gateway: str, name: str) -> str:
+        return self.client_id or f"{gateway}-{name}"
 
     def warnings(self) -> Iterator[Finding]:
         yield from super().warnings()

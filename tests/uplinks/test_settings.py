@@ -1,6 +1,7 @@
 import pytest
 
 from gateway.config import ConfigError, load
+from gateway.config.record_types import OWN_TYPES, events
 
 SECRET = "hunter2-hunter2"
 
@@ -40,6 +41,20 @@ def test_those_who_only_read_need_no_secrets(loaded):
     assert list(loaded(block, secrets=False).config.uplinks) == ["office"]
 
 
+def test_credentials_in_a_url_are_refused_even_if_its_variables_are_not_looked_up(loaded):
+    with pytest.raises(ConfigError, match="put its credentials in `username`"):
+        loaded(f'kind: mqtt, url: "mqtt://a:{SECRET}@b:${{PORT}}"', secrets=False)
+    assert not loaded('kind: mqtt, url: "mqtt://[${HOST}]:${PORT}"', secrets=False).warnings
+
+
+def test_a_variables_value_is_taken_as_it_is_and_checked_like_any_other(loaded, monkeypatch):
+    monkeypatch.setenv("ODD", "a${b}")
+    config = loaded(f'{MQTT}, username: a, password: "${{ODD}}"').config
+    assert config.uplinks["office"].own_password == "a${b}"
+    with pytest.raises(ConfigError, match="write mqtts://HOST"):
+        loaded('kind: mqtt, url: "${ODD}"')
+
+
 @pytest.mark.parametrize(
     ("block", "message"),
     [
@@ -54,6 +69,9 @@ def test_those_who_only_read_need_no_secrets(loaded):
         ),
         (f"{MQTT}, username: a, password: [{SECRET}]", "write one value in quotes"),
         (f"{MQTT}, username: a, password: *{SECRET}", "quote the text"),
+        (f'{MQTT}, username: a, password: "${{PW:-{SECRET}}}"', "write a variable as"),
+        (f'{MQTT}, username: "${{PASSWORD"', "write a variable as"),
+        (f'kind: mqtt, url: "mqtt://a:{SECRET}@b:${{PORT:-1883}}"', "write a variable as"),
         (f"{MQTT}, password: {SECRET}", "username: missing"),
         (f"{MQTT}, username: a, password_file: none", "cannot read"),
         (f"{MQTT}, tls: {{ca: secret}}", "is no readable PEM certificate"),
@@ -75,9 +93,17 @@ def test_a_mistake_is_explained_without_the_secret(loaded, block, message):
     ("block", "device", "warning"),
     [
         (MQTT, "vbs", "no uplink takes its breath tests"),
-        (f"{MQTT}, breath_tests: true, types: md30.*", "vbs", "no uplink takes its breath tests"),
+        (
+            f"{MQTT}, breath_tests: true, types: gateway.*",
+            "vbs",
+            "no uplink takes its breath tests",
+        ),
         (f"{MQTT}, breath_tests: true", "vbs", None),
         (f"{MQTT}, devices: deb", "md30", "no device is deb"),
+        (f"{MQTT}, types: [md30.readings]", "md30", "did you mean `md30.reading`"),
+        (f"{MQTT}, types: [md30]", "md30", "write `md30.*`"),
+        (f"{MQTT}, exclude_types: gateway.positon", "md30", "did you mean `gateway.position`"),
+        (f"{MQTT}, types: [MD30.*, '*.reading', gateway.link]", "md30", None),
         (f"{MQTT}, version: 3.1.1", "md30", "may confirm what its access list discards"),
         ("kind: http, url: 'http://a.example', token: t", "md30", "credentials travel unencrypted"),
         ("kind: http, url: 'http://127.0.0.1', token: t", "md30", None),
@@ -85,3 +111,35 @@ def test_a_mistake_is_explained_without_the_secret(loaded, block, message):
 )
 def test_what_is_allowed_but_unwise_gets_a_warning(loaded, block, device, warning):
     assert [warning in text for text in loaded(block, device).warnings] == [True] * bool(warning)
+
+
+@pytest.mark.parametrize(
+    ("other", "warned"),
+    [
+        ("url: 'mqtts://broker.example:8883', client_id: a-office", True),
+        ("url: 'mqtts://other.example', client_id: a-office", False),
+        ("url: 'mqtts://broker.example'", False),
+    ],
+)
+def test_two_uplinks_with_one_client_id_at_one_broker_get_a_warning(loaded, other, warned):
+    warnings = loaded(f"{MQTT}}}\n  other: {{kind: mqtt, {other}").warnings
+    assert ["other.client_id: office has the same" in text for text in warnings] == [True] * warned
+
+
+def test_filters_know_every_type_of_the_gateways_own_records():
+    own = (event for event in events() if event.__module__.startswith("gateway."))
+    assert {event.type for event in own if event.type.startswith("gateway.")} == set(OWN_TYPES)
+
+
+@pytest.mark.parametrize(
+    ("said", "shown"),
+    [
+        ("/in?sig=Zm9v%2FQmF6%2BYW%3D", "***?***"),
+        ("bad key Zm9v/QmF6%2bYW%3d", "bad key ***"),
+        (r'{"sig": "Zm9v\/QmF6+YW="}', '{"sig": "***"}'),
+        ("error 401: version 1 is too old", "error 401: version *** is too old"),
+    ],
+)
+def test_a_secret_is_hidden_however_it_is_escaped_and_other_words_are_left(loaded, said, shown):
+    block = "kind: http, url: 'https://a/in?sig=Zm9v%2FQmF6%2BYW%3D', headers: {X-Version: '1'}"
+    assert loaded(block).config.uplinks["office"].redact(said) == shown
