@@ -40,17 +40,18 @@ class Forwarding:
             name for name in {**running, **uplinks} if running.get(name) != uplinks.get(name)
         ]
         await tasks.cancel([self._tasks.pop(name) for name in changed if name in running])
+        starting = [name for name in changed if name in uplinks]
+        spool, feeders = self._shared.spool, self._feeders
+        progress, saved = find_progress(starting, uplinks, self._own.state, spool.last_seq)
+        self._own.emit(state=saved)
         for name in changed:
-            self._feeders.pop(name, None)
-            if name in uplinks:
-                progress, saved = find_progress(
-                    name, uplinks, self._own.state, self._shared.spool.last_seq
-                )
-                self._own.emit(state=saved)
-                self._start(name, uplinks[name], progress)
-        keys = [feeder.ledger.progress.key for feeder in self._feeders.values()]
-        with contextlib.suppress(SpoolError):
-            await self._shared.recorder.call(self._shared.spool.outbox.abandon_others, keys)
+            feeders.pop(name, None)
+        feeders |= {name: self._feeder(name, uplinks[name], progress[name]) for name in starting}
+        keys = {each.key: each.former_keys for each in self._progress()}
+        with contextlib.suppress(SpoolError):  # then it is made up for at the next start or reload
+            await self._shared.recorder.call(spool.outbox.serve, keys)
+        for name in starting:
+            self._tasks[name] = asyncio.create_task(feeders[name].run(), name=name)
         return changed
 
     async def stop(self) -> None:
@@ -82,12 +83,14 @@ class Forwarding:
         await self._own.stored()
         return owed
 
-    def _start(self, name: str, settings: UplinkSettings, progress: Progress) -> None:
+    def _feeder(self, name: str, settings: UplinkSettings, progress: Progress) -> Feeder:
         async def public_status() -> dict[str, Any]:
-            """Without the devices' latest words, which could be a breath result."""
+            """Without the devices' and servers' latest words, which could be a breath result."""
             status = await self._status()
             for device in status["devices"].values():
                 del device["latest"]
+            for uplink in status["uplinks"].values():
+                del uplink["last_answer"]
             hidden = not settings.takes("position", "gateway.position")
             return status | ({"position": None} if hidden else {})
 
@@ -95,8 +98,7 @@ class Forwarding:
             name, settings, self._gateway, public_status
         )
         ledger = Ledger(transport, progress, self._shared.spool, self._shared.recorder, self._own)
-        self._feeders[name] = Feeder(transport, ledger, self._own)
-        self._tasks[name] = asyncio.create_task(self._feeders[name].run(), name=name)
+        return Feeder(transport, ledger, self._own)
 
     def _find(self, selection: Selection) -> tuple[Spans, int]:
         spans, count = Spans(), 0
@@ -106,11 +108,13 @@ class Forwarding:
                 count += last - first + 1
         return spans, count
 
+    def _progress(self) -> list[Progress]:
+        return [feeder.ledger.progress for feeder in self._feeders.values()]
+
     def _sent(self) -> Sent | None:
-        progress = [feeder.ledger.progress for feeder in self._feeders.values()]
-        if not progress:
+        if not (progress := self._progress()):
             return None
-        return {tier: min(each.of_tier(tier).first for each in progress) - 1 for tier in Tier}
+        return {tier: min(each.done_up_to(tier) for each in progress) for tier in Tier}
 
     def _on_commit(self) -> None:
         for feeder in self._feeders.values():

@@ -6,19 +6,19 @@ It shares the writer's connection, so its methods run on the writer's thread.
 import contextlib
 import sqlite3
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import NamedTuple
 
 from gateway.errors import SpoolError
 from gateway.spool import schema
-from gateway.spool.blocks import Tier, compress, unpack
+from gateway.spool.blocks import Header, Tier, compress, unpack
 
 FETCH_BLOCKS = 64
 FETCH_RECORDS = 256  # a fetch ends with the block that passes this,
 FETCH_BYTES = 65_536  # or this many stored bytes
-ASIDE_RECORDS = 10_000
-ASIDE_SHARE = 0.1  # of the size cap
+ASIDE_RECORDS = 10_000  # for each uplink
+ASIDE_SHARE = 0.1  # of the size cap, in equal parts for the uplinks
 
 
 class Run(NamedTuple):
@@ -59,6 +59,22 @@ class Outbox:
         self._db = db
         self._dictionary = dictionary
         self._aside_bytes = ASIDE_SHARE * max_size
+        self._uplinks: list[str] = []
+
+    def serve(self, uplinks: Mapping[str, Sequence[str]]) -> None:
+        """Name the uplinks in use, each with those whose set-aside records it takes over."""
+        self._uplinks = list(uplinks)
+        heirs = [(heir, former) for heir, formers in uplinks.items() for former in formers]
+        if not heirs:
+            return
+        with schema.transaction(self._db):
+            self._db.executemany(
+                "INSERT INTO aside SELECT ?, seq, reason, retry, size, body FROM aside"
+                " WHERE uplink = ? ORDER BY rowid"
+                " ON CONFLICT (uplink, seq) DO UPDATE SET retry = max(retry, excluded.retry)",
+                heirs,
+            )
+            self._db.executemany("DELETE FROM aside WHERE uplink = ?", [h[1:] for h in heirs])
 
     def fetch(self, alarms: bool, first: int, last: int) -> Fetched:
         """The first few alarms, or other records, with a seq from `first` to `last`."""
@@ -94,6 +110,10 @@ class Outbox:
                 before, block = self._count_up_to(tier, first - 1)
                 if inside := self._count_up_to(tier, last)[0] - before:
                     records, oldest = records + inside, min(oldest or block, block)
+            for line in self.waiting(uplink, after=0, most=1):
+                header = Header.of(line)
+                waiting = header.seq, round(datetime.fromisoformat(header.time).timestamp() * 1000)
+                oldest = min(oldest or waiting, waiting)
             counts = dict(
                 self._db.execute(
                     "SELECT retry, count(*) FROM aside WHERE uplink = ? GROUP BY retry", (uplink,)
@@ -106,10 +126,11 @@ class Outbox:
         time = datetime.fromtimestamp(oldest[1] / 1000, UTC) if oldest else None
         return Backlog(records, time, counts.get(1, 0), counts.get(0, 0), examples)
 
-    def set_aside(self, uplink: str, records: Iterable[Aside]) -> int:
+    def set_aside(self, uplink: str, records: Sequence[Aside]) -> int:
         """Keep copies, so that the records' blocks may go. Returns how many old ones made way.
 
-        Records that wait for a retry never make way: with no room, this raises SpoolError.
+        Those are its own rejected ones, and those of uplinks that are gone. Its records that wait
+        for a retry never make way: with no room for more of them, this raises SpoolError.
         """
         with schema.transaction(self._db):
             for seq, reason, retry, line in records:
@@ -118,32 +139,34 @@ class Outbox:
                     "INSERT OR REPLACE INTO aside VALUES (?, ?, ?, ?, ?, ?)",
                     (uplink, seq, reason, retry, len(body), body),
                 )
-            count, size = self._db.execute("SELECT count(*), total(size) FROM aside").fetchone()
-            evicted = 0
-            while count - evicted > ASIDE_RECORDS or size > self._aside_bytes:
-                oldest = self._db.execute(
-                    "SELECT rowid, size FROM aside WHERE NOT retry ORDER BY rowid LIMIT 1"
-                ).fetchone()
-                if oldest is None:
-                    raise SpoolError("there is no room to set more records aside")
-                self._db.execute("DELETE FROM aside WHERE rowid = ?", oldest[:1])
-                evicted, size = evicted + 1, size - oldest[1]
-        return evicted
+            count, size = self._db.execute(
+                "SELECT count(*), total(size) FROM aside WHERE uplink = ?", (uplink,)
+            ).fetchone()
+            share = self._aside_bytes / (len(self._uplinks) or 1)
+            count, size = count - ASIDE_RECORDS, size - share  # what is too much
+            evicted, freed = self._evict("uplink = ? AND NOT retry", [uplink], count, size)
+            if (evicted < count or freed < size) and any(record.retry for record in records):
+                raise SpoolError("there is no room to set more records aside")
+            (total,) = self._db.execute("SELECT total(size) FROM aside").fetchone()
+            in_use = [uplink, *self._uplinks]
+            gone = f"uplink NOT IN ({','.join('?' * len(in_use))})"
+            return evicted + self._evict(gone, in_use, 0, total - self._aside_bytes)[0]
 
-    def waiting(self, uplink: str, after: int) -> list[Run]:
+    def waiting(self, uplink: str, after: int, most: int) -> list[bytes]:
         """The next few records that were set aside to be tried again."""
-        runs, size = [], 0
+        lines, size = [], 0
         with self._reading():
             rows = self._db.execute(
-                "SELECT seq, body FROM aside WHERE uplink = ? AND retry AND seq > ? ORDER BY seq",
-                (uplink, after),
+                "SELECT body FROM aside WHERE uplink = ? AND retry AND seq > ?"
+                " ORDER BY seq LIMIT ?",
+                (uplink, after, min(most, FETCH_BLOCKS)),
             )
             with contextlib.closing(rows):
-                for seq, body in rows:
-                    runs.append(Run(seq, Tier.ROUTINE, unpack(body, self._dictionary)))
-                    if len(runs) >= FETCH_BLOCKS or (size := size + len(body)) >= FETCH_BYTES:
+                for (body,) in rows:
+                    lines += unpack(body, self._dictionary)
+                    if (size := size + len(body)) >= FETCH_BYTES:
                         break
-        return runs
+        return lines
 
     def release(self, uplink: str, seqs: Iterable[int]) -> None:
         with schema.transaction(self._db):
@@ -157,11 +180,17 @@ class Outbox:
                 "UPDATE aside SET retry = 1 WHERE uplink = ?", (uplink,)
             ).rowcount
 
-    def abandon_others(self, uplinks: Sequence[str]) -> None:
-        """Let what waits for an uplink that is gone make way when the room is needed."""
-        with schema.transaction(self._db):
-            others = f"uplink NOT IN ({','.join('?' * len(uplinks))})"
-            self._db.execute(f"UPDATE aside SET retry = 0 WHERE retry AND {others}", uplinks)
+    def _evict(self, where: str, values: Sequence[str], count: int, size: float) -> tuple[int, int]:
+        """Delete the oldest, until so many records and bytes are gone. Returns how many are."""
+        evicted = freed = 0
+        query = f"SELECT rowid, size FROM aside WHERE {where} ORDER BY rowid"
+        rows = self._db.execute(query, values).fetchall() if count > 0 or size > 0 else []
+        for rowid, row_size in rows:
+            if evicted >= count and freed >= size:
+                break
+            self._db.execute("DELETE FROM aside WHERE rowid = ?", (rowid,))
+            evicted, freed = evicted + 1, freed + row_size
+        return evicted, freed
 
     def _count_up_to(self, tier: Tier, seq: int) -> tuple[int, tuple[int, int]]:
         """The tier's running count at a seq, and the last seq and time of its next block."""

@@ -3,6 +3,9 @@
 accepted   the server has confirmed it
 rejected   the server will not take it: it is set aside, if the server takes others
 kept       anything else, raised as KeptError: it stays in the backlog
+
+A `reason` is in the gateway's words, and may be recorded and published. An `answer` is in a
+server's or a library's, which may repeat a breath result or a secret, so it stays on this machine.
 """
 
 import asyncio
@@ -25,15 +28,28 @@ S = TypeVar("S", bound=UplinkSettings)
 SLOWEST_LINK = 2000  # bytes a second; a large message gets this much longer than the timeout
 
 StatusSource = Callable[[], Awaitable[dict[str, Any]]]
+Topic = tuple[str, str]
+"""A record's device and type, by which a server is likely to allow or refuse it."""
 
 
 class KeptError(GatewayError):
     """Nothing more can be delivered for now."""
 
-    def __init__(self, reason: str, *, answered: bool = False, retry_after: float = 0) -> None:
+    def __init__(
+        self,
+        reason: str,
+        *,
+        answer: str = "",
+        answered: bool = False,
+        busy: bool = False,
+        retry_after: float = 0,
+    ) -> None:
         super().__init__(reason)
+        self.answer = answer
         self.answered = answered
         """The server was reached and said no, so asking again soon is of little use."""
+        self.busy = busy
+        """The server works, and only asks for a slower pace."""
         self.retry_after = retry_after
 
 
@@ -52,11 +68,22 @@ class Parcel:
     line: bytes
     verdict: Verdict | None = None
     reason: str = ""
+    answer: str = ""
+
+    @property
+    def accepted(self) -> bool:
+        return self.verdict == Verdict.ACCEPTED
+
+    @property
+    def topic(self) -> Topic:
+        return self.header.device, self.header.type
 
 
-def judge(parcels: Sequence[Parcel], verdict: Verdict | None, reason: str = "") -> None:
+def judge(
+    parcels: Sequence[Parcel], verdict: Verdict | None, reason: str = "", answer: str = ""
+) -> None:
     for parcel in parcels:
-        parcel.verdict, parcel.reason = verdict, reason
+        parcel.verdict, parcel.reason, parcel.answer = verdict, reason, answer
 
 
 class Transport(ABC, Generic[S]):
@@ -80,8 +107,13 @@ class Transport(ABC, Generic[S]):
     async def send(self, parcels: Sequence[Parcel]) -> None:
         """Give each parcel its verdict as it becomes known, or raise KeptError.
 
-        Two calls may be under way at once, so that an alarm never waits for a batch.
+        It may stop at a rejection, and is then offered the rest again. Two calls may be under way
+        at once, so that an alarm never waits for a batch.
         """
+
+    def refusal(self, rejected: Parcel) -> KeptError:
+        """What a rejection means when the server accepts nothing else either."""
+        return KeptError(rejected.reason, answer=rejected.answer, answered=True)
 
     async def tend(self) -> None:
         """Look after the connection, and raise KeptError when it is lost."""

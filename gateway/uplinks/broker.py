@@ -30,6 +30,10 @@ _ADVICE = {
     0x86: "check the username and password",
     0x87: "check the username, password and certificate",
 }
+_CLOSED_AT_ONCE = (
+    "the broker closed the connection at once; "
+    "check the port, mqtt:// against mqtts://, and the client certificate"
+)
 
 Confirmation = Callable[[ReasonCode], None]
 
@@ -48,6 +52,7 @@ class Broker:
         self._loop = asyncio.get_running_loop()
         self._window = settings.window
         self._unconfirmed: dict[int, tuple[Confirmation, int]] = {}
+        self._urgent_waiting = 0
         self._last_heard = tasks.now()
         self._last_refusal: ReasonCode | None = None
         self._accepted = False
@@ -89,10 +94,16 @@ class Broker:
             raise KeptError(f"{server} does not answer as an MQTT broker") from None
 
     async def publish(
-        self, topic: str, payload: bytes, confirm: Confirmation, retain: bool = False
+        self,
+        topic: str,
+        payload: bytes,
+        confirm: Confirmation,
+        *,
+        retain: bool = False,
+        urgent: bool = False,
     ) -> None:
         """Returns once the message is on its way, which takes a free place in the window."""
-        await self.until(lambda: len(self._unconfirmed) < self._window)
+        await self._free_place(urgent)
         if not self._unconfirmed:
             self._last_heard = tasks.now()
         message = self._client.publish(topic, payload, qos=1, retain=retain and self.retains)
@@ -126,6 +137,20 @@ class Broker:
             if connection := self._client.socket():
                 connection.close()
 
+    async def _free_place(self, urgent: bool) -> None:
+        def has_room() -> bool:
+            return len(self._unconfirmed) < self._window
+
+        if not urgent:
+            await self.until(lambda: has_room() and not self._urgent_waiting)
+            return
+        self._urgent_waiting += 1
+        try:
+            await self.until(has_room)
+        finally:
+            self._urgent_waiting -= 1
+            self._announce()
+
     def _open(self) -> socket.socket:
         settings = self._settings
         if settings.encrypted:
@@ -134,7 +159,7 @@ class Broker:
         self._client.connect(settings.address.hostname or "", port, round(settings.keepalive))
         connection = self._client.socket()
         if not isinstance(connection, socket.socket):
-            raise ConnectionError("the connection was closed at once")
+            raise KeptError(_CLOSED_AT_ONCE)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         return connection
 
@@ -146,7 +171,8 @@ class Broker:
                 self._client.loop_read()
         except Exception as error:  # paho raises all sorts at a packet that it cannot parse
             self.hung_up = True
-            self._fail(KeptError(f"the broker's answer cannot be read: {error!r}", answered=True))
+            reason = "the broker's answer cannot be read"
+            self._fail(KeptError(reason, answer=repr(error), answered=True))
             self.close()
         self._watch_writes()
         self._announce()
@@ -205,8 +231,7 @@ class Broker:
         elif self._accepted:
             self._fail(KeptError("the connection to the broker was lost"))
         else:
-            advice = "check the port, mqtt:// against mqtts://, and the client certificate"
-            self._fail(KeptError(f"the broker closed the connection at once; {advice}"))
+            self._fail(KeptError(_CLOSED_AT_ONCE))
 
     def _fail(self, error: KeptError) -> None:
         self._failure = self._failure or error

@@ -2,7 +2,10 @@
 
 import contextlib
 import email.utils
+import http.client
 import json
+import os
+import socket
 import ssl
 from collections.abc import AsyncIterator, Mapping, Sequence
 from datetime import UTC, datetime
@@ -38,23 +41,31 @@ _ADVICE = {
     404: "check the url",
     415: "the server must take gzipped bodies in this format",
 }
+_REDIRECT_ADVICE = "redirects are not followed, so write the final address as the url"
 
 
 class Response(NamedTuple):
     status: int
-    text: str
+    body: str
     retry_after: float
 
-    @property
-    def accepted(self) -> bool:
-        return 200 <= self.status < 300
-
-    def refusal(self, advice: str | None = None) -> KeptError:
-        if 300 <= self.status < 400:
-            advice = "redirects are not followed, so write the final address as the url"
-        advice = advice or _ADVICE.get(self.status)
-        reason = f"{self.text}; {advice}" if advice else self.text
-        return KeptError(reason, answered=True, retry_after=self.retry_after)
+    def judge(self, parcels: Sequence[Parcel]) -> None:
+        """Give the parcels of its request their verdict, or raise KeptError."""
+        status = self.status
+        reason = f"the server answered {status} {http.client.responses.get(status, '')}".strip()
+        if 200 <= status < 300:
+            judge(parcels, Verdict.ACCEPTED)
+        elif status in _VERDICTS and not self.retry_after:
+            judge(parcels, _VERDICTS[status], reason, self.body)
+        else:
+            advice = _REDIRECT_ADVICE if 300 <= status < 400 else _ADVICE.get(status)
+            raise KeptError(
+                f"{reason}; {advice}" if advice else reason,
+                answer=self.body,
+                answered=True,
+                busy=status == http.HTTPStatus.TOO_MANY_REQUESTS,
+                retry_after=self.retry_after,
+            )
 
 
 class WebTransport(Transport[S]):
@@ -101,11 +112,8 @@ class WebTransport(Transport[S]):
         except aiohttp.ClientSSLError as error:
             raise KeptError(tls_advice(error.__cause__ or error), answered=True) from error
         except (aiohttp.ClientError, OSError) as error:
-            raise KeptError(f"cannot reach {settings.server}: {error}") from error
-        text = f"the server answered {response.status} {response.reason or ''}".strip()
-        if said := " ".join(settings.redact(said).split())[:120]:
-            text += f" ({said})"
-        return Response(response.status, text, _seconds(response.headers.get("Retry-After", "")))
+            raise KeptError(f"cannot reach {settings.server}: {_trouble(error)}") from error
+        return Response(response.status, said, _seconds(response.headers.get("Retry-After", "")))
 
     def _headers(self) -> dict[str, str]:
         settings = self.settings
@@ -128,12 +136,20 @@ class HttpTransport(WebTransport[HttpSettings]):
             text = b"[%s]" % b",".join(_cloud_event(parcel.line) for parcel in parcels)
         headers = {"Content-Type": kind, "Content-Encoding": "gzip"}
         response = await self.post(await compressed(text), headers)
-        if response.accepted:
-            judge(parcels, Verdict.ACCEPTED)
-        elif response.status in _VERDICTS and not response.retry_after:
-            judge(parcels, _VERDICTS[response.status], response.text)
-        else:
-            raise response.refusal()
+        response.judge(parcels)
+
+
+def _trouble(error: Exception) -> str:
+    """Not in aiohttp's words, which may quote the URL or what the server sent."""
+    if isinstance(error.__cause__, socket.gaierror):
+        return "its name cannot be looked up"
+    if isinstance(error, aiohttp.ClientResponseError):
+        return "its answer is not HTTP; check the port, and http:// against https://"
+    if isinstance(error, aiohttp.ServerDisconnectedError):
+        return "it closed the connection"
+    if isinstance(error, OSError) and error.errno and not isinstance(error.__cause__, ssl.SSLError):
+        return os.strerror(error.errno)
+    return f"the connection failed ({type(error).__name__})"
 
 
 def _cloud_event(line: bytes) -> bytes:

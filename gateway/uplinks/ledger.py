@@ -2,7 +2,8 @@
 
 import asyncio
 import contextlib
-from collections.abc import Awaitable, Callable, Iterable
+import random
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
@@ -22,6 +23,8 @@ T = TypeVar("T")
 
 SINGLES = 256  # records to a batch, where each is its own message
 SCAN_LIMIT = 50_000  # records looked at for one batch, so that progress is saved now and then
+SAMPLES = 6  # the most records tried at a time on a server that seems to reject everything
+SAMPLE_BYTES = 250_000  # looked through for those, at each of a few places in the backlog
 STATUS_PATIENCE = 1.0  # for a stalled disk, after which the last known backlog is shown
 
 
@@ -46,16 +49,24 @@ class Batch:
     closed: bool = False
 
     @property
+    def is_retry(self) -> bool:
+        return self.owed is None
+
+    @property
     def end(self) -> int:
         return self.covers[-1][1] if self.covers else 0
 
     @property
     def accepted(self) -> list[Parcel]:
-        return [parcel for parcel in self.parcels if parcel.verdict == Verdict.ACCEPTED]
+        return [parcel for parcel in self.parcels if parcel.accepted]
 
     @property
     def rejected(self) -> list[Parcel]:
-        return [parcel for parcel in self.parcels if parcel.verdict not in (Verdict.ACCEPTED, None)]
+        return [parcel for parcel in self.parcels if parcel.verdict and not parcel.accepted]
+
+    @property
+    def forbidden(self) -> list[Parcel]:
+        return [parcel for parcel in self.parcels if parcel.verdict == Verdict.FORBIDDEN]
 
 
 class Ledger:
@@ -68,6 +79,7 @@ class Ledger:
         context: Context,
     ) -> None:
         self.progress = progress
+        self.confirmed = 0
         self._transport = transport
         self._most: int = transport.settings.batch_size or SINGLES
         self._spool = spool
@@ -102,7 +114,7 @@ class Ledger:
     async def next_batch(self, alarms: bool, size: int) -> Batch:
         owed = self.progress.alarms if alarms else self.progress.history
         batch = Batch(owed, periods=None if alarms else self._periods.copy())
-        await self._fill(batch, owed, alarms, size)
+        await self._fill(batch, owed, alarms, self._most, size)
         return batch
 
     async def current(self, after: int) -> Batch:
@@ -110,23 +122,45 @@ class Ledger:
         owed = self.progress.history
         seqs = sorted(seq for seq in self._writer.current.values() if seq > after and seq in owed)
         batch = Batch(owed)
-        await self._fill(batch, runs_of(seqs), False, ENDLESS)
+        await self._fill(batch, runs_of(seqs), False, self._most, ENDLESS)
         return batch
 
-    async def waiting(self, after: int) -> Batch:
-        runs = await self._writer.call(self._spool.outbox.waiting, self.progress.key, after)
-        lines = [line for run in runs[: self._most] for line in run.lines]
-        parcels = [Parcel(Header.of(line), line) for line in lines]
-        unwanted = [p.header.seq for p in parcels if not self._transport.wants(p.header, p.line)]
-        if unwanted:  # the filters have changed since
-            await self._writer.call(self._spool.outbox.release, self.progress.key, unwanted)
-            return await self.waiting(after)
-        return Batch(None, parcels)
+    async def samples(self, besides: Batch) -> list[Parcel]:
+        """A few owed records, each of another topic, from all over both lanes."""
+        found: list[Parcel] = []
+        for alarms, owed in ((False, self.progress.history), (True, self.progress.alarms)):
+            if not self.owes(alarms):
+                continue
+            anywhere = random.randint(owed.first, self.last_seq)
+            for start in {owed.first, anywhere, max(owed.first, self.last_seq - SINGLES + 1)}:
+                batch, spans = Batch(owed), [(max(first, start), last) for first, last in owed]
+                await self._fill(batch, spans, alarms, SINGLES, SAMPLE_BYTES)
+                found += batch.parcels
+        random.shuffle(found)
+        tried = {parcel.header.seq for parcel in besides.parcels if parcel.verdict}
+        by_topic = {parcel.topic: parcel for parcel in found if parcel.header.seq not in tried}
+        return random.sample(list(by_topic.values()), min(SAMPLES, len(by_topic)))
+
+    async def waiting(self) -> AsyncIterator[list[Parcel]]:
+        """What was set aside for a retry, a batch's worth at a time."""
+        outbox, key, after = self._spool.outbox, self.progress.key, 0
+        while lines := await self._writer.call(outbox.waiting, key, after, self._most):
+            parcels = [Parcel(Header.of(line), line) for line in lines]
+            after = parcels[-1].header.seq
+            unwanted = {
+                p.header.seq for p in parcels if not self._transport.wants(p.header, p.line)
+            }
+            if unwanted:  # the filters have changed since
+                await self._writer.call(outbox.release, key, unwanted)
+            yield [parcel for parcel in parcels if parcel.header.seq not in unwanted]
 
     async def close(self, batch: Batch) -> None:
         """Every parcel has its verdict. If the rejected cannot be set aside, they stay owed."""
-        outbox, key = self._spool.outbox, self.progress.key
-        if rejected := batch.rejected:
+        outbox, key, rejected = self._spool.outbox, self.progress.key, batch.rejected
+        if batch.is_retry:
+            await self._writer.call(outbox.release, key, [p.header.seq for p in batch.accepted])
+            rejected = [parcel for parcel in rejected if parcel.verdict != Verdict.FORBIDDEN]
+        if rejected:
             records = [
                 Aside(p.header.seq, p.reason, p.verdict == Verdict.FORBIDDEN, p.line)
                 for p in rejected
@@ -134,18 +168,17 @@ class Ledger:
             if evicted := await self._writer.call(outbox.set_aside, key, records):
                 self._context.emit(Dropped(count=evicted, reason="set_aside_full"))
             self._announce(rejected)
-        if batch.owed is None:
-            await self._writer.call(outbox.release, key, [p.header.seq for p in batch.accepted])
         if batch.damaged:
             self._context.emit(Dropped(count=batch.damaged, reason="damaged"))
         batch.closed = True
 
     def credit(self, batch: Batch) -> None:
         """Take off what is done with: all of a closed batch, else only what was accepted."""
+        self.confirmed += len(batch.accepted)
         done = batch.covers if batch.closed else list(runs_of(p.header.seq for p in batch.accepted))
-        if not batch.closed and done and batch.parcels[0].verdict == Verdict.ACCEPTED:
+        if not batch.closed and done and batch.parcels[0].accepted:
             # What was filtered out among the first accepted is done with too.
-            undone = next((p.header.seq for p in batch.parcels if p.verdict != Verdict.ACCEPTED), 0)
+            undone = next((p.header.seq for p in batch.parcels if not p.accepted), 0)
             done += [(first, min(last, undone - 1)) for first, last in batch.covers]
         if batch.owed is None or not done:
             return
@@ -155,10 +188,12 @@ class Ledger:
             self._periods = batch.periods
         self.save()
 
+    def credit_sample(self, sample: Parcel) -> None:
+        owed = self.progress.alarms if sample.header.alarm else self.progress.history
+        self.credit(Batch(owed, [sample]))
+
     def owe_again(self, spans: Iterable[tuple[int, int]]) -> None:
-        for first, last in spans:
-            self.progress.alarms.add(first, last)
-            self.progress.history.add(first, last)
+        self.progress.owe_again(spans)
         self.save()
 
     async def retry_set_aside(self) -> int:
@@ -168,7 +203,12 @@ class Ledger:
         self._context.emit(state={state_key(self._transport.name): self.progress.saved()})
 
     async def _fill(
-        self, batch: Batch, spans: Iterable[tuple[int, int]], alarms: bool, size: int
+        self,
+        batch: Batch,
+        spans: Iterable[tuple[int, int]],
+        alarms: bool,
+        most: int,
+        size: int,
     ) -> None:
         scanned = 0
         for first, last in spans:
@@ -182,7 +222,7 @@ class Ledger:
                     scanned += len(run.lines)
                     for seq, line in enumerate(run.lines, run.first_seq):
                         self._add(batch, line, run.tier)
-                        if len(batch.parcels) >= self._most or batch.size >= size:
+                        if len(batch.parcels) >= most or batch.size >= size:
                             batch.covers.append((start, seq))
                             return
                 batch.covers.append((start, up_to))

@@ -51,7 +51,7 @@ class MqttTransport(Transport[MqttSettings]):
 
     @contextlib.asynccontextmanager
     async def connected(self) -> AsyncIterator[None]:
-        client_id = self.settings.client_id or f"{self.gateway}-{self.name}"
+        client_id = self.settings.client(self.gateway, self.name)
         self._broker = Broker(self.settings, client_id, self._version_5)
         with contextlib.closing(self._broker):
             try:
@@ -78,6 +78,7 @@ class MqttTransport(Transport[MqttSettings]):
             messages = [(self._topic(parcel), parcel.line, [parcel]) for parcel in parcels]
         unconfirmed: dict[int, int] = {}
         refusals: list[str] = []
+        urgent = any(parcel.header.alarm for parcel in parcels)
 
         def confirm(index: int, reason: ReasonCode) -> None:
             size, (topic, _, carried) = unconfirmed.pop(index), messages[index]
@@ -94,7 +95,8 @@ class MqttTransport(Transport[MqttSettings]):
             for index, (topic, payload, carried) in enumerate(messages):
                 size = len(topic) + len(payload) + PACKET_OVERHEAD
                 if not self._judged_by_size(size, carried):
-                    await self._broker.publish(topic, payload, functools.partial(confirm, index))
+                    confirmation = functools.partial(confirm, index)
+                    await self._broker.publish(topic, payload, confirmation, urgent=urgent)
                     unconfirmed[index] = size
                     self.bytes_sent += size + TCP_OVERHEAD
             await self._broker.until(lambda: not unconfirmed)

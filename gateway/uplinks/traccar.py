@@ -9,7 +9,7 @@ from urllib.parse import quote
 
 from gateway.geo import MPS_PER_KNOT
 from gateway.spool.blocks import Header
-from gateway.uplinks.base import Parcel, Verdict, judge
+from gateway.uplinks.base import KeptError, Parcel
 from gateway.uplinks.http import WebTransport
 from gateway.uplinks.settings import TraccarSettings
 
@@ -37,13 +37,20 @@ class TraccarTransport(WebTransport[TraccarSettings]):
         return super().wants(record, line) and (usual or bool(self.settings.types)) and not unplaced
 
     async def send(self, parcels: Sequence[Parcel]) -> None:
-        identifier = self.settings.device_id or self.gateway
         for parcel in parcels:
-            response = await self.post(query={"id": identifier} | query_of(json.loads(parcel.line)))
-            if not response.accepted:
-                unknown = f"add a device with the identifier {identifier} in Traccar"
-                raise response.refusal(unknown if response.status == 400 else None)
-            judge([parcel], Verdict.ACCEPTED)
+            query = {"id": self._identifier} | query_of(json.loads(parcel.line))
+            (await self.post(query=query)).judge([parcel])
+            if not parcel.accepted:
+                return
+
+    def refusal(self, rejected: Parcel) -> KeptError:
+        """Traccar answers for an unknown device as it does for a bad record."""
+        advice = f"add a device with the identifier {self._identifier} in Traccar"
+        return KeptError(f"{rejected.reason}; {advice}", answer=rejected.answer, answered=True)
+
+    @property
+    def _identifier(self) -> str:
+        return self.settings.device_id or self.gateway
 
 
 def query_of(record: dict[str, Any]) -> dict[str, str]:

@@ -14,6 +14,8 @@ class Office:
         self.latency = 0.05
         self.objection = lambda record: None
         """Gives a verdict against a record, or None."""
+        self.failure = lambda: None
+        """Gives a KeptError for the next message, or None."""
         self.messages = []
         """The time and the records of each message accepted."""
         self.attempts = 0
@@ -47,6 +49,8 @@ class Post(Transport):
             office.attempts += 1
             if not office.reachable:
                 raise KeptError("cannot reach the office")
+            if error := office.failure():
+                raise error
             self.bytes_sent += sum(len(parcel.line) for parcel in message)
             records = [json.loads(parcel.line) for parcel in message]
             objection = next(filter(None, map(office.objection, records)), None)

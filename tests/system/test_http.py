@@ -1,5 +1,6 @@
 """The daemon against a real HTTP server."""
 
+import asyncio
 import json
 import ssl
 import time
@@ -13,6 +14,8 @@ from gateway.devices.sunguide.simulator import SunGuideSimulator
 from gateway.position.simulator import GpsSimulator
 from tests.spool.test_spool import Note
 from tests.support.process import free_port, until
+
+FIXED = "position: {source: fixed, lat: 1, lon: 2}"
 
 
 class Seen(NamedTuple):
@@ -58,7 +61,7 @@ async def server():
     await server.runner.cleanup()
 
 
-def configure(site, url, more="", kind="http", rest="position: {source: fixed, lat: 1, lon: 2}"):
+def configure(site, url, more="", kind="http", rest=FIXED):
     site.configure(f"{rest}\nuplinks: {{office: {{kind: {kind}, url: '{url}', {more}}}}}")
 
 
@@ -160,6 +163,78 @@ async def test_a_refusing_server_has_everything_kept_and_no_secret_shows_or_foll
     assert {each.path for each in server.seen} == {"/in"}
     check = site.call("check", "-c", site.config)
     assert "secret-" not in repr([report, site.log.read_text(), site.records(), check])
+
+
+async def test_a_rate_limit_without_retry_after_is_no_outage_either(site, server):
+    await server.start()
+    server.respond = lambda *_: None if server.seen else web.Response(status=429)
+    configure(site, server.url, "headers: {X-Api-Version: '2'}")
+    site.start()
+    assert (await site.all_sent())["last_error"] == "the server answered 429 Too Many Requests"
+    await until(lambda: site.data("gateway.uplink"))
+    assert [notice["state"] for notice in site.data("gateway.uplink")] == ["up"]
+
+
+@pytest.mark.parametrize("spoilt_only", [False, True])
+async def test_what_a_server_says_reaches_no_record_and_no_other_uplink(
+    site, server, broker, spoilt_only
+):
+    await server.start()
+    await broker.start()
+    await broker.subscribe()
+    echo = {"status": 422, "reason": "0.62 mg/l", "text": "invalid: 0.62 mg/l"}
+    server.respond = lambda _, body: (
+        web.Response(**echo) if b"spoilt" in body or not spoilt_only else None
+    )
+    site.prefill([Note(text="spoilt"), Note()])
+    other = f"other: {{kind: mqtt, url: '{broker.url}', status_every: 1s}}"
+    site.configure(f"{FIXED}\nuplinks: {{office: {{kind: http, url: '{server.url}'}}, {other}}}")
+    site.start()
+    await until(lambda: any(s["uplinks"]["office"]["last_error"] for s in broker.statuses()))
+    await until(lambda: any(n["uplink"] == "office" for n in site.data("gateway.uplink")))
+    assert "mg/l" not in repr([site.records(), broker.statuses()])
+    assert site.uplink()["last_answer"] == "invalid: 0.62 mg/l"
+
+
+async def test_a_server_that_does_not_speak_http_brings_no_secret_of_the_url_to_light(site):
+    async def greet(reader, writer):
+        await reader.read(1000)
+        writer.write(b"SSH-2.0-mock\r\n\r\n")
+        await reader.read()
+        writer.close()
+
+    async with await asyncio.start_server(greet, "127.0.0.1", 0) as listener:
+        port = listener.sockets[0].getsockname()[1]
+        configure(site, f"http://127.0.0.1:{port}/in?sig=Zm9vYmFy%2FQmF6cXV4%2BYWJj%3D")
+        site.start()
+        await until(lambda: site.records("gateway.uplink"))
+        report = site.uplink()
+    assert "QmF6cXV4" not in repr([report, site.log.read_text(), site.records()])
+    assert "its answer is not HTTP" in report["last_error"]
+
+
+async def test_traccar_has_one_bad_record_set_aside_and_the_rest_flows(site, server):
+    await server.start()
+    server.respond = lambda request, _: (
+        web.Response(status=400) if request.query["record"].endswith(":3") else None
+    )
+    site.prefill([Note()] * 20)
+    configure(site, server.url, "types: '*'", "traccar")
+    site.start()
+    report = await site.all_sent()
+    assert report["rejections"] == [{"seq": 3, "reason": "the server answered 400 Bad Request"}]
+    assert "add a device" not in report["last_error"]
+
+
+async def test_traccar_forgetting_the_truck_in_mid_backlog_has_everything_kept(site, server):
+    await server.start()
+    server.respond = lambda *_: web.Response(status=400) if len(server.seen) >= 5 else None
+    site.prefill([Note()] * 200)
+    configure(site, server.url, "types: '*'", "traccar")
+    site.start()
+    report = await site.uplink_when(lambda report: report["state"] == "down")
+    assert "add a device with the identifier test" in report["last_error"]
+    assert (report["set_aside"], len(server.seen) < 150) == (0, True)
 
 
 async def test_traccar_gets_the_track_the_spreader_and_alarms_once_it_knows_the_truck(

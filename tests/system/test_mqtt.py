@@ -11,6 +11,10 @@ import pytest
 from gateway.devices.md30.simulator import Md30Simulator
 from gateway.devices.vbs.simulator import VbsSimulator
 from gateway.simulation.ports import LOOPBACK, TerminalServer
+from gateway.spool.blocks import Header
+from gateway.uplinks.base import Parcel
+from gateway.uplinks.mqtt import MqttTransport
+from gateway.uplinks.settings import MqttSettings
 from tests.devices.md30.test_driver import reading
 from tests.spool.test_spool import Note
 from tests.support import needs
@@ -108,6 +112,24 @@ async def test_a_broker_that_confirms_nothing_gets_one_window_and_nothing_counts
     tap.swallows_confirmations = False
     await site.all_sent()
     assert len(tap.confirmed) > 5000
+
+
+async def test_alarms_take_the_next_places_in_a_window_that_history_keeps_full(broker):
+    async def status():
+        return {}
+
+    def parcels(seqs, alarm):
+        return [Parcel(Header(seq, "dev", "a.b", alarm, ""), b"%d" % seq) for seq in seqs]
+
+    await broker.start()
+    await broker.subscribe()
+    settings = MqttSettings(kind="mqtt", url=broker.url, window=4)
+    transport = MqttTransport("office", settings, "test", status)
+    async with transport.connected():
+        history, alarms = parcels(range(100), False), parcels(range(100, 106), True)
+        await asyncio.gather(transport.send(history), transport.send(alarms))
+    await until(lambda: len(broker.records()) == 106)
+    assert set(broker.records()[:10]) >= set(range(100, 106))
 
 
 @pytest.mark.parametrize(
