@@ -35,6 +35,9 @@ devices:
       - {plc: 1, unit: 1, name: mile 41.2, position: {lat: 26.1471, lon: -80.4452}}
       - {plc: 1, unit: 2, name: mile 41.5, position: {lat: 26.1473, lon: -80.4501}}
 
+# The status page. Any address but 127.0.0.1 also needs token: "${WEB_TOKEN}".
+# web: {listen: "127.0.0.1:8080"}
+
 # Without uplinks, records stay in the spool for `gateway export`.
 # uplinks:
 #   centre: {kind: mqtt, url: "mqtts://broker.example", tls: {ca: ca.pem, cert: box.pem, key: box.key}}

@@ -41,6 +41,9 @@ devices:
     port: /dev/ttyS3          # through a level shifter: this port is 3 V logic, not RS-232
     # listen_only: true       # if only the unit's output is wired
 
+# The status page. Any address but 127.0.0.1 also needs token: "${WEB_TOKEN}".
+# web: {listen: "127.0.0.1:8080"}
+
 # Without uplinks, records stay in the spool for `gateway export`.
 # uplinks:
 #   office:

@@ -53,6 +53,8 @@ def _uplink(uplink: dict[str, Any]) -> Iterator[str]:
     if uplink["last_error"]:
         when = f" at {_time(uplink['last_error_time'])}" if uplink["last_error_time"] else ""
         yield f"last error{when}: {uplink['last_error']}"
+    if uplink["last_answer"]:
+        yield f"the server said: {uplink['last_answer']}"
     if uplink["set_aside"]:
         seqs = ", ".join(str(each["seq"]) for each in uplink["rejections"])
         yield f"{uplink['set_aside']} set aside (seq {seqs}); see gateway resend --set-aside"

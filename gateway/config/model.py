@@ -9,6 +9,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo
 
 from gateway.config.record_types import record_types
+from gateway.config.web import WebSettings
 from gateway.devices import registry
 from gateway.devices.base import DeviceSettings
 from gateway.errors import InputError
@@ -93,6 +94,7 @@ class Config(Settings):
     uplinks: dict[Name, Uplink] = Field(
         default_factory=dict, examples=["{office: {kind: mqtt, url: 'mqtts://broker.example'}}"]
     )
+    web: WebSettings | None = Field(default=None, examples=['{listen: "127.0.0.1:8080"}'])
     control: ControlSettings = Field(default_factory=ControlSettings)
 
     @property
@@ -127,7 +129,8 @@ class Config(Settings):
 
     def warnings(self) -> Iterator[Finding]:
         uplinks = [(("uplinks", name), uplink) for name, uplink in self.uplinks.items()]
-        for key, block in [*self.links(), *uplinks]:
+        web = [(("web",), self.web)] if self.web else []
+        for key, block in [*self.links(), *uplinks, *web]:
             for finding in block.warnings():
                 yield Finding((*key, *finding.key), finding.text)
         yield from self._idle_filters()

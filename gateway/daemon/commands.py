@@ -33,7 +33,8 @@ async def execute(command: Command[Any], port: Port, by: str, progress: Progress
         )
 
     try:
-        answer = await _run(command, port, progress)
+        with port.context.tap.muted() if command.secrets() else contextlib.nullcontext():
+            answer = await _run(command, port, progress)
     except asyncio.CancelledError:
         record("stopped")
         raise

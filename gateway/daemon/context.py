@@ -14,6 +14,7 @@ from gateway import tasks
 from gateway.daemon.events import Advice
 from gateway.daemon.recorder import Recorder
 from gateway.daemon.stamper import Stamper
+from gateway.daemon.tap import Tap
 from gateway.devices.base import Context, Where
 from gateway.errors import NotStoredError
 from gateway.records import Event, Stamp
@@ -34,6 +35,8 @@ class Shared:
     zone: tzinfo
     latest: dict[str, tuple[Event, float]] = field(default_factory=dict)
     """The newest event of each type, and its monotonic time."""
+    taps: dict[str, Tap] = field(default_factory=dict)
+    """By device, so that a capture outlasts a reload."""
 
 
 class DeviceContext(Context):
@@ -50,6 +53,7 @@ class DeviceContext(Context):
         self.marks = Marks(shared.spool.folder, name)
         self.silence_expected = False
         self.advice: str | None = None
+        self.tap = shared.taps.setdefault(name, Tap(shared.stamper.stamp))
         self._shared = shared
         self._ticket = self._queued = 0
         self._recent: dict[str, Event] = {}

@@ -1,4 +1,4 @@
-"""The Unix socket behind `gateway send`, `status` and `resend`, from both ends.
+"""The Unix socket behind `gateway send`, `status`, `resend` and `capture`, from both ends.
 
 A client sends one request as a line of JSON. The daemon answers with any number of `progress` lines
 and then one `answer` or `error`. A client that closes its sending side stops its command.
@@ -26,6 +26,7 @@ from gateway.records import Model
 log = structlog.get_logger()
 
 REQUEST_LIMIT = 65_536  # bytes
+UNREAD_LIMIT = 65_536  # bytes of progress that a client has not taken
 CLIENT_LIMIT = 32
 REQUEST_TIMEOUT = 10.0
 CLEAN_UP_TIME = 0.9  # for a stopped command to leave its device in order when the daemon stops
@@ -33,7 +34,7 @@ _CREDENTIALS = struct.Struct("iII")
 
 
 class Request(Model):
-    action: Literal["status", "send", "resend"]
+    action: Literal["status", "send", "resend", "capture"]
     device: str = ""
     command: str = ""
     arguments: dict[str, str] = Field(default_factory=dict, repr=False)
@@ -41,6 +42,7 @@ class Request(Model):
     since: AwareDatetime | None = None
     until: AwareDatetime | None = None
     set_aside: bool = False
+    seconds: float | None = Field(default=None, ge=0)
 
 
 Responder = Callable[[Request, str, Progress], Awaitable[Answer]]
@@ -95,10 +97,17 @@ class ControlServer:
         client.add_done_callback(self._clients.discard)
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        left_out = 0
+
         def say(**message: Any) -> None:
-            unread = writer.transport.get_write_buffer_size()
-            if not writer.is_closing() and (unread < REQUEST_LIMIT or "progress" not in message):
-                writer.write(json.dumps(message).encode() + b"\n")
+            nonlocal left_out
+            if "progress" in message and writer.transport.get_write_buffer_size() >= UNREAD_LIMIT:
+                left_out += 1
+                return
+            gap = [{"progress": f"# left out: {left_out} lines, which were read too slowly"}]
+            messages, left_out = [*gap, message] if left_out else [message], 0
+            if not writer.is_closing():
+                writer.write("".join(f"{json.dumps(each)}\n" for each in messages).encode())
 
         async def answer(request: Request) -> None:
             say(answer=await self._respond(request, _user(writer), lambda text: say(progress=text)))
@@ -145,6 +154,25 @@ def _user(writer: asyncio.StreamWriter) -> str:
 
 def call(path: Path, request: Request, progress: Progress, timeout: float | None = None) -> Answer:
     """Ask the running daemon, and block until it answers. Ctrl-C stops the command."""
+    with _asked(path, request, timeout) as (connection, lines):
+        try:
+            return _read_answer(lines, progress)
+        except KeyboardInterrupt:
+            connection.shutdown(socket.SHUT_WR)
+            return _read_answer(lines, progress)
+
+
+def follow(path: Path, request: Request) -> Iterator[str]:
+    """The progress lines alone."""
+    with _asked(path, request, None) as (_, lines):
+        while isinstance(message := _read_message(lines), str):
+            yield message
+
+
+@contextlib.contextmanager
+def _asked(
+    path: Path, request: Request, timeout: float | None
+) -> Iterator[tuple[socket.socket, Iterator[bytes]]]:
     with socket.socket(socket.AF_UNIX) as connection:
         connection.settimeout(timeout)
         try:
@@ -152,11 +180,7 @@ def call(path: Path, request: Request, progress: Progress, timeout: float | None
                 connection.connect(address)
             connection.sendall(request.model_dump_json().encode() + b"\n")
             with connection.makefile("rb") as lines:
-                try:
-                    return _read_answer(lines, progress)
-                except KeyboardInterrupt:
-                    connection.shutdown(socket.SHUT_WR)
-                    return _read_answer(lines, progress)
+                yield connection, lines
         except PermissionError as error:
             raise GatewayError(
                 f"{path} is closed to this user; run as the gateway's user"
@@ -168,11 +192,16 @@ def call(path: Path, request: Request, progress: Progress, timeout: float | None
 
 
 def _read_answer(lines: Iterator[bytes], progress: Progress) -> Answer:
-    for line in lines:
-        message = json.loads(line)
-        if "answer" in message:
-            return dict(message["answer"])
-        if "error" in message:
-            raise (InputError if message["mistake"] else GatewayError)(message["error"])
-        progress(message["progress"])
-    raise GatewayError("the daemon stopped before it had answered")
+    while isinstance(message := _read_message(lines), str):
+        progress(message)
+    return message
+
+
+def _read_message(lines: Iterator[bytes]) -> str | Answer:
+    """A line of progress, or the answer."""
+    if not (line := next(lines, b"")).endswith(b"\n"):
+        raise GatewayError("the daemon stopped before it had finished")
+    message = json.loads(line)
+    if "error" in message:
+        raise (InputError if message["mistake"] else GatewayError)(message["error"])
+    return dict(message["answer"]) if "answer" in message else str(message["progress"])

@@ -17,6 +17,7 @@ from gateway.daemon.context import DeviceContext, Shared
 from gateway.daemon.control import ControlServer, Request
 from gateway.daemon.events import Reloaded, Started, Stopped
 from gateway.daemon.forwarding import Forwarding
+from gateway.daemon.page import Page
 from gateway.daemon.port import DriverFactory, Opener, Port
 from gateway.daemon.recorder import Recorder
 from gateway.daemon.stamper import REVIEW_INTERVAL, Stamper
@@ -28,7 +29,7 @@ from gateway.position.clock import Clock
 from gateway.position.events import Fix
 from gateway.position.settings import FixedSettings
 from gateway.records import format_time
-from gateway.settings import validated
+from gateway.settings import suggest, validated
 from gateway.spool import Spool
 
 log = structlog.get_logger()
@@ -60,6 +61,7 @@ class Daemon:
         self._shared = Shared(self.spool, self.recorder, self.stamper, config.timezone)
         self._own = DeviceContext(SELF, self._shared)
         self._forwarding = Forwarding(config.id, self._shared, self._own, self.status)
+        self.page = Page(self.spool.folder, self.status)
         self._port_tasks: dict[str, asyncio.Task[None]] = {}
         self._services: list[asyncio.Task[None]] = []
         self._control = ControlServer(config.socket, self._answer)
@@ -72,6 +74,7 @@ class Daemon:
             self._start()
             await self._forwarding.configure(self.config.uplinks)
             await self._control.listen()
+            await self.page.configure(self.config.web)
             yield self
         finally:
             await self._stop()
@@ -138,6 +141,7 @@ class Daemon:
             if name in after:
                 self._start_part(name)
         changed += await self._forwarding.configure(config.uplinks)
+        changed += ["web"] if await self.page.configure(config.web) else []
         log.info("reloaded", restarted=changed)
         self._own.emit(Reloaded(restarted=changed))
 
@@ -165,6 +169,7 @@ class Daemon:
                 for name, port in self.ports.items()
             },
             "uplinks": uplinks,
+            "page": self.page.url,
         }
 
     async def send(
@@ -181,9 +186,21 @@ class Daemon:
     ) -> dict[str, int]:
         return await self._forwarding.resend(uplink, since, until, set_aside)
 
+    async def capture(self, device: str, seconds: float | None, listener: Progress) -> Answer:
+        """Pass on a port's traffic as the lines of a capture."""
+        if device not in self.ports:
+            raise InputError(f"there is no port {device!r:.80}; {suggest(device, self.ports)}")
+        port = self.ports[device]
+        listener(f"# {device} of {self.config.id}, from {format_time(self.stamper.stamp().time)}")
+        with port.context.tap.heard_by(listener):
+            await (tasks.forever() if seconds is None else asyncio.sleep(seconds))
+        return {}
+
     async def _answer(self, request: Request, user: str, progress: Progress) -> Answer:
         if request.action == "status":
             return await self.status()
+        if request.action == "capture":
+            return await self.capture(request.device, request.seconds, progress)
         if request.action == "resend":
             return await self.resend(
                 request.uplink, request.since, request.until, request.set_aside
@@ -220,7 +237,8 @@ class Daemon:
 
     async def _stop(self) -> None:
         await self._control.close()
-        await asyncio.gather(tasks.cancel(self._port_tasks.values()), self._forwarding.stop())
+        ports = tasks.cancel(self._port_tasks.values())
+        await asyncio.gather(ports, self._forwarding.stop(), self.page.configure(None))
         self._own.emit(Stopped())
         failure = None
         try:

@@ -46,7 +46,7 @@ class Stage(NamedTuple):
 
 
 @contextlib.asynccontextmanager
-async def stage(gps_log: Path | None) -> AsyncIterator[Stage]:
+async def stage(gps_log: Path | None, web_port: int = 0) -> AsyncIterator[Stage]:
     """The configuration's spool is its own folder."""
     world, simulators = World(), []
     with contextlib.ExitStack() as ports:
@@ -69,4 +69,4 @@ async def stage(gps_log: Path | None) -> AsyncIterator[Stage]:
             assert device
             devices[name] = settings | {"port": await place(device, options)}
         config = {"id": "demo", "spool": {"path": "."}, "position": position, "devices": devices}
-        yield Stage(config, simulators)
+        yield Stage(config | {"web": {"listen": f"127.0.0.1:{web_port}"}}, simulators)

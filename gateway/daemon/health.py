@@ -58,6 +58,7 @@ class Health:
             log.warning(f"link {state}", reason=reason)
         else:
             log.info(f"link {state}", port=port, **({"reason": reason} if reason else {}))
+        self._context.tap.remark(f"link {state}")
         self._context.emit(LinkChange(state=state, reason=reason, port=port))
 
     def report_unreadable(self) -> None:

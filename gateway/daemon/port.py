@@ -37,6 +37,7 @@ class Port:
 
     def status(self) -> dict[str, Any]:
         return {
+            "driver": getattr(self.settings, "driver", None),
             "port": str(self.settings.port),
             "state": self.health.state or "opening",
             "reason": self.health.reason,
@@ -74,6 +75,7 @@ class Port:
         try:
             self.health.opened()
             self.driver = self._make(link, self.settings, self.context)
+            self.driver.wire.tap = self.context.tap.note
             self.closed = asyncio.Event()
             await tasks.race(self.driver.run(), self._watch(link))
         finally:

@@ -12,6 +12,7 @@ device. Files are read piece by piece, so their size does not matter.
 import io
 import re
 from collections.abc import Iterator
+from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple, TextIO
 
@@ -81,13 +82,20 @@ def _read_dump(text: TextIO, path: Path) -> Iterator[Transfer]:
                 raise ValueError("repeated rows were left out here; dump with `hexdump -Cv`")
             elif columns and re.fullmatch(r"[0-9a-fA-F]{8}", line):
                 continue  # hexdump's closing offset
-            elif transfer := _transfer(line.partition("#")[0].strip()):
+            elif transfer := parse_transfer(line):
                 yield transfer
         except ValueError as error:
             raise InputError(f"{path}, line {number}: {error}") from error
 
 
-def _transfer(line: str) -> Transfer | None:
+def format_transfer(data: bytes, to_device: bool, time: datetime) -> str:
+    clock = time.time().isoformat("milliseconds")
+    return f"{clock} {'->' if to_device else '<-'} {data.hex(' ').upper()}"
+
+
+def parse_transfer(line: str) -> Transfer | None:
+    """None for a line with no bytes."""
+    line = line.partition("#")[0].strip()
     prefix = _PREFIX.match(line)
     assert prefix  # every part of it is optional
     data = parse_hex(line[prefix.end() :])

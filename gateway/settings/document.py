@@ -112,6 +112,8 @@ class Document:
         line = "".join(self._text.split("\n")[number - 1 : number])
         if "\t" in line.partition("#")[0]:
             return self._mistake(number, "YAML does not allow a tab here; use spaces")
+        if error.problem_mark and line[: error.problem_mark.column + 1].endswith("${"):
+            return self._mistake(number, 'quote a value that holds a variable: "${NAME}"')
         start = error.context_mark.line + 1 if error.context_mark else number
         since = f" from line {start} on" if start != number else ""
         advice = f"check the indentation, colons, quotes and brackets{since}"

@@ -1,5 +1,6 @@
 """Reads a spool, whether or not a daemon is writing to it."""
 
+import contextlib
 import fnmatch
 import functools
 import sqlite3
@@ -13,7 +14,7 @@ from typing import Self
 from gateway.errors import SpoolDamagedError, SpoolError
 from gateway.records import Record, format_time
 from gateway.spool import schema
-from gateway.spool.blocks import BLOCK_SPAN_MS, Header, unpack
+from gateway.spool.blocks import BLOCK_SPAN_MS, Header, Tier, unpack
 from gateway.spool.salvage import MARKER
 
 PAGE = 64  # blocks a query; between queries the writer is free to reuse its log
@@ -28,10 +29,13 @@ class Selection:
     devices: tuple[str, ...] = ()
     types: tuple[str, ...] = ()
     alarms_only: bool = False
+    after: int = 0
+    """A seq."""
 
     def admits(self, record: Header) -> bool:
         return (
-            (not self.devices or matches(record.device, self.devices))
+            record.seq > self.after
+            and (not self.devices or matches(record.device, self.devices))
             and (not self.types or matches(record.type, self.types))
             and (not self.alarms_only or record.alarm)
             and (self.since is None or record.time >= format_time(self.since))
@@ -91,6 +95,18 @@ class SpoolReader:
     def records(self, selection: Selection = EVERYTHING) -> Iterator[Record]:
         return map(Record.model_validate_json, self.lines(selection))
 
+    def alarms_up_to(self, seq: int, count: int) -> list[bytes]:
+        """The last few, newest first, however far back they lie."""
+        query = "SELECT body FROM blocks WHERE tier = ? AND last_seq <= ? ORDER BY last_seq DESC"
+        lines: list[bytes] = []
+        try:
+            for (body,) in self._db.execute(f"{query} LIMIT ?", (Tier.ALARM, seq, count)):
+                with contextlib.suppress(zlib.error, TypeError):
+                    lines += reversed(unpack(body, self._dictionary))
+        except sqlite3.Error as error:
+            raise self._failure(error) from error
+        return lines[:count]
+
     def _failure(self, error: Exception) -> SpoolError:
         if isinstance(schema.failure("", error), SpoolDamagedError):
             marker = self._file.with_name(MARKER)
@@ -110,6 +126,7 @@ class SpoolReader:
     def _blocks(self, selection: Selection) -> Iterator[tuple[int, int, bytes]]:
         try:
             first, last = self._seq_range(selection)
+            first = max(first, selection.after + 1)
             while first <= last:
                 rows = self._db.execute(
                     "SELECT last_seq, count, body FROM blocks WHERE last_seq BETWEEN ? AND ?"

@@ -30,12 +30,15 @@ class Wire(Generic[F]):
     def __init__(self, link: Link, framer: Framer[F]) -> None:
         self.link = link
         self.framer = framer
+        self.tap: Callable[[bytes, bool, float], None] = lambda data, outgoing, at: None
+        """Is shown all bytes, either way."""
         self._arrived: deque[tuple[F | Damaged, float]] = deque()  # one slice's worth
         self._unread: deque[Chunk] = deque()  # one read's worth
         self._frame_deadline: float | None = None
 
     def send(self, data: bytes) -> None:
         self.framer.counters.bytes_out += len(data)
+        self.tap(data, True, tasks.now())
         self.link.write(data)
 
     async def receive(self) -> tuple[F | Damaged, float]:
@@ -71,6 +74,7 @@ class Wire(Generic[F]):
 
     def _take(self, data: bytes, at: float) -> None:
         self.framer.counters.bytes_in += len(data)
+        self.tap(data, False, at)
         items = self.framer.feed(data)
         self._arrived.extend((item, at) for item in items)
         if not self.framer.pending:

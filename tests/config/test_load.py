@@ -150,6 +150,7 @@ def test_a_name_is_read_as_typed(loaded, name):
             "tdc3-8}\n      - {address: 10, model: tdc1}",
             "line 15: .*address 10 is listed twice",
         ),
+        ("tdc3-8}", "tdc3-8, name: ${LANE}}", "line 14: quote a value that holds a variable"),
         ("tdc3-8}", "tdc3-8, pictures: queue}", "line 14: .*has no camera"),
     ],
 )
