@@ -26,9 +26,9 @@ from gateway.uplinks.base import (
     judge,
     tls_advice,
 )
-from gateway.uplinks.settings import HttpSettings, WebSettings
+from gateway.uplinks.settings import HttpSettings, RequestSettings
 
-S = TypeVar("S", bound=WebSettings)
+S = TypeVar("S", bound=RequestSettings)
 
 ANSWER_LIMIT = 2048  # bytes read of a response
 LONGEST_RETRY_AFTER = 3600.0

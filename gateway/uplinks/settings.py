@@ -238,7 +238,7 @@ class MqttSettings(UplinkSettings):
             )
 
 
-class WebSettings(UplinkSettings):
+class RequestSettings(UplinkSettings):
     schemes = "http", "https"
 
     url: Secret = Field(examples=['"https://ingest.example/records"'])
@@ -273,7 +273,7 @@ class WebSettings(UplinkSettings):
                 )
 
 
-class HttpSettings(WebSettings):
+class HttpSettings(RequestSettings):
     transport = "gateway.uplinks.http:HttpTransport"
 
     format: Annotated[Literal["jsonl", "cloudevents"], AnyCase] = "jsonl"
@@ -284,7 +284,7 @@ class HttpSettings(WebSettings):
         return self.batch
 
 
-class TraccarSettings(WebSettings):
+class TraccarSettings(RequestSettings):
     transport = "gateway.uplinks.traccar:TraccarTransport"
 
     url: Secret = Field(examples=['"http://traccar.example:5055"'])
