@@ -129,8 +129,7 @@ class SimulatedDetector:
             case Function.TRAFFIC:
                 return self._traffic()
             case Function.STATUS_REQUEST:
-                self._reported = self._flags()
-                return Frame(Function.STATUS, self.address, bytes([self._reported]))
+                return Frame(Function.STATUS, self.address, bytes([self._flags()]))
             case Function.TICK if self._options.model[-1] in "358":
                 ticks = round((tasks.now() - self._timer_start) / traffic.TICK) % 2**24
                 return Frame(Function.TICK, self.address, ticks.to_bytes(3))
