@@ -187,6 +187,8 @@ class DeviceKind:
     decoder: type[Decoder[Any]]
     simulator: type[Simulator[Any]] | None = None
     commands: tuple[type[Command[Any]], ...] = ()
+    probe: str | None = None
+    """`module:Class` of its Probe for `gateway scan`; a name, so that the daemon never loads it."""
 
     def command(self, typed: str) -> type[Command[Any]]:
         commands = {each.command: each for each in self.commands}

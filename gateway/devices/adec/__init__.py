@@ -7,4 +7,11 @@ from gateway.devices.adec.settings import AdecSettings
 from gateway.devices.adec.simulator import AdecSimulator
 from gateway.devices.base import DeviceKind
 
-KIND = DeviceKind(AdecSettings, AdecDriver, AdecDecoder, AdecSimulator, COMMANDS)
+KIND = DeviceKind(
+    AdecSettings,
+    AdecDriver,
+    AdecDecoder,
+    AdecSimulator,
+    COMMANDS,
+    probe="gateway.devices.adec.probe:AdecProbe",
+)

@@ -8,5 +8,10 @@ from gateway.devices.clearroads.settings import ClearRoadsSettings
 from gateway.devices.clearroads.simulator import ClearRoadsSimulator
 
 KIND = DeviceKind(
-    ClearRoadsSettings, ClearRoadsDriver, ClearRoadsDecoder, ClearRoadsSimulator, COMMANDS
+    ClearRoadsSettings,
+    ClearRoadsDriver,
+    ClearRoadsDecoder,
+    ClearRoadsSimulator,
+    COMMANDS,
+    probe="gateway.devices.clearroads.probe:ClearRoadsProbe",
 )

@@ -7,4 +7,11 @@ from gateway.devices.sunguide.driver import SunGuideDriver
 from gateway.devices.sunguide.settings import SunGuideSettings
 from gateway.devices.sunguide.simulator import SunGuideSimulator
 
-KIND = DeviceKind(SunGuideSettings, SunGuideDriver, SunGuideDecoder, SunGuideSimulator, COMMANDS)
+KIND = DeviceKind(
+    SunGuideSettings,
+    SunGuideDriver,
+    SunGuideDecoder,
+    SunGuideSimulator,
+    COMMANDS,
+    probe="gateway.devices.sunguide.probe:SunGuideProbe",
+)

@@ -7,4 +7,11 @@ from gateway.devices.vbs.driver import VbsDriver
 from gateway.devices.vbs.settings import VbsSettings
 from gateway.devices.vbs.simulator import VbsSimulator
 
-KIND = DeviceKind(VbsSettings, VbsDriver, VbsDecoder, VbsSimulator, COMMANDS)
+KIND = DeviceKind(
+    VbsSettings,
+    VbsDriver,
+    VbsDecoder,
+    VbsSimulator,
+    COMMANDS,
+    probe="gateway.devices.vbs.probe:VbsProbe",
+)
