@@ -39,6 +39,17 @@ _REMEDIES = {
 }
 
 
+class PortBusyError(LinkError):
+    """Another program holds the port."""
+
+
+class PortForbiddenError(LinkError):
+    """This user may not open the port."""
+
+
+_ERRORS = {_BUSY: PortBusyError, _FORBIDDEN: PortForbiddenError}
+
+
 class SerialLink(TransportLink):
     def __init__(self, port: serial.Serial) -> None:
         super().__init__(f"{port.port} has gone; was it unplugged?")
@@ -70,8 +81,9 @@ async def open_serial(path: Path, line: LinkSettings) -> Link:
         link = SerialLink(port)
         await serial_asyncio.connection_for_serial(asyncio.get_running_loop(), lambda: link, port)
     except _PORT_ERRORS as error:
-        remedy = _REMEDIES.get(getattr(error, "errno", None) or 0)
-        raise LinkError(f"{path} {remedy or f'is not a usable serial port: {error}'}") from error
+        number = getattr(error, "errno", None) or 0
+        remedy = _REMEDIES.get(number, f"is not a usable serial port: {error}")
+        raise _ERRORS.get(remedy, LinkError)(f"{path} {remedy}") from error
     try:
         await asyncio.sleep(0)  # the library hands over its transport on the loop's next turn
     except asyncio.CancelledError:
