@@ -7,7 +7,7 @@ from dry through wet, slush and snow to ice, and the operator sets the salt rate
 import dataclasses
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
 from gateway import geo, tasks
@@ -55,6 +55,10 @@ class Truck:
     distance_m: float = 0
     spread_distance_m: float = 0
     salt_lb: float = 0
+    moving_s: float = 0
+    spread_s: float = 0
+    surface_m: dict[str, float] = field(default_factory=dict)
+    """The distance on each state of the road."""
 
     @property
     def brine_gal(self) -> float:
@@ -74,11 +78,15 @@ class Truck:
         return _DRY
 
     def drive(self, seconds: float) -> None:
-        metres = self.speed_mps * seconds
-        if rate := self.surface.salt_lb_per_mile:
+        metres, surface = self.speed_mps * seconds, self.surface
+        moving_s = seconds if metres else 0
+        if rate := surface.salt_lb_per_mile:
             self.salt_lb += rate * metres / _METRES_PER_MILE
             self.spread_distance_m += metres
+            self.spread_s += moving_s
         self.distance_m += metres
+        self.moving_s += moving_s
+        self.surface_m[surface.state] = self.surface_m.get(surface.state, 0) + metres
         self.lat, self.lon = geo.project((self.lat, self.lon), self.heading_deg, metres)
 
 
@@ -102,7 +110,7 @@ class World:
             self._stepped += _STEP
             self._truck.drive(_STEP)
             self._steer()
-        truck = dataclasses.replace(self._truck)
+        truck = dataclasses.replace(self._truck, surface_m=dict(self._truck.surface_m))
         truck.drive(tasks.now() - self._stepped)
         return truck
 

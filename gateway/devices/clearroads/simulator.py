@@ -74,6 +74,7 @@ class ClearRoadsSimulator(Simulator[Line]):
         self.acknowledged: deque[Pending] = deque(maxlen=4 * MEMORY)
         self._started = tasks.now()
         self._wake = asyncio.Event()
+        self._reset_at_lb = 0.0
 
     def framer(self) -> ClearRoadsFramer:
         return ClearRoadsFramer()
@@ -92,6 +93,10 @@ class ClearRoadsSimulator(Simulator[Line]):
         """A controlled shutdown (L.1). `restart` switches it on again."""
         self._say(Kind.POWER_DOWN)
         self._off = True
+
+    def reset_totals(self) -> None:
+        """As the operator does after loading."""
+        self._reset_at_lb = self.world.truck().salt_lb
 
     async def handle_damage(self, damage: Damaged, at: float) -> None:
         if damage.reason != "torn":
@@ -244,6 +249,7 @@ class ClearRoadsSimulator(Simulator[Line]):
 
     def _values(self) -> dict[str, str]:
         truck, values = self.world.truck(), {}
+        truck.salt_lb -= self._reset_at_lb
         run_time = (tasks.now() - self._started) / min(1, self.options.interval)
         for name, gauge in GAUGES.items():
             value = gauge.read(truck, run_time)
