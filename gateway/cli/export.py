@@ -2,11 +2,13 @@ import io
 import sys
 from datetime import UTC, tzinfo
 from pathlib import Path
+from typing import NamedTuple
 
 import click
 
 from gateway.cli.common import PATH, config_option, parse_time, since_option, until_option
-from gateway.config import load
+from gateway.cli.progress import Progress
+from gateway.config import Config, load
 from gateway.errors import SpoolError
 from gateway.reports.export import FORMATS
 from gateway.reports.pictures import write_pictures
@@ -14,10 +16,20 @@ from gateway.spool import Selection, SpoolReader
 
 DEMO_SPOOL = Path("demo-spool")
 
+spool_option = click.option(
+    "--spool", type=PATH, metavar="DIR", help="The spool's folder, in place of -c."
+)
+
+
+class Source(NamedTuple):
+    folder: Path
+    zone: tzinfo = UTC
+    config: Config | None = None
+
 
 @click.command()
 @config_option(required=False)
-@click.option("--spool", type=PATH, metavar="DIR", help="The spool's folder, in place of -c.")
+@spool_option
 @click.option(
     "--format", "form", type=click.Choice(list(FORMATS), case_sensitive=False), default="jsonl"
 )
@@ -42,35 +54,43 @@ def export(
 
     A time without an offset is in the configuration's time zone, or in UTC with --spool.
     """
-    folder, zone = _source(config_path, spool)
-    selection = Selection(
-        parse_time(since, zone), parse_time(until, zone), _split(devices), _split(types), alarms
-    )
-    with SpoolReader(folder) as reader:
-        if pictures:
-            for path in write_pictures(reader.lines(selection), pictures):
-                click.echo(path)
-        else:
-            if isinstance(sys.stdout, io.TextIOWrapper):
-                sys.stdout.reconfigure(encoding="utf-8", newline="")
-            FORMATS[form](lambda: reader.lines(selection), sys.stdout)
-            sys.stdout.flush()
-        if reader.damaged:
-            raise SpoolError(
-                f"{sum(reader.damaged.values())} records are damaged and were left out"
-            )
+    source = find_source(config_path, spool)
+    start, end = parse_time(since, source.zone), parse_time(until, source.zone)
+    selection = Selection(start, end, _split(devices), _split(types), alarms)
+    terminal = None if sys.stdout.isatty() else sys.stderr  # there the output itself is progress
+    with SpoolReader(source.folder) as reader:
+        with Progress(reader, selection, terminal) as progress:
+            if pictures:
+                for path in write_pictures(progress.lines(), pictures):
+                    click.echo(path)
+            else:
+                write_utf_8()
+                FORMATS[form](progress.lines, sys.stdout)
+                sys.stdout.flush()
+        refuse_damage(reader)
 
 
-def _source(config_path: Path | None, spool: Path | None) -> tuple[Path, tzinfo]:
+def find_source(config_path: Path | None, spool: Path | None) -> Source:
     if spool:
-        return spool, UTC
+        return Source(spool)
     if config_path:
         config = load(config_path, secrets=False).config
-        return config.spool.path, config.timezone
+        return Source(config.spool.path, config.timezone, config)
     if not DEMO_SPOOL.is_dir():
         raise click.UsageError("give -c FILE or --spool DIR")
     click.echo(f"Reading the demo's spool, ./{DEMO_SPOOL}", err=True)
-    return DEMO_SPOOL, UTC
+    return Source(DEMO_SPOOL)
+
+
+def write_utf_8() -> None:
+    """Make standard output a file's bytes, whatever the locale."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", newline="")
+
+
+def refuse_damage(reader: SpoolReader) -> None:
+    if reader.damaged:
+        raise SpoolError(f"{sum(reader.damaged.values())} records are damaged and were left out")
 
 
 def _split(values: tuple[str, ...]) -> tuple[str, ...]:

@@ -11,6 +11,7 @@ Lines = Callable[[], Iterable[bytes]]
 """Gives the selected records as JSON, from the start each time it is called."""
 
 COLUMN_LIMIT = 1000  # a spreadsheet's own is 1,024 at the least; the rest shares one column
+BYTE_ORDER_MARK = "\ufeff"  # without it, Excel takes UTF-8 for its own code page
 
 _ENVELOPE = ("id", "gateway", "seq", "device", "type", "priority", "time", "clock")
 _POSITION = ("lat", "lon", "speed_mps", "heading_deg", "fix_age_s", "source")
@@ -31,13 +32,13 @@ def write_csv(lines: Lines, out: TextIO) -> None:
         for column in _flat(json.loads(line)):
             columns.setdefault(column if len(columns) < COLUMN_LIMIT else "more")
     if not plain:
-        out.write("\ufeff")  # without this mark, Excel takes UTF-8 for its own code page
+        out.write(BYTE_ORDER_MARK)
     writer = csv.writer(out)
     writer.writerow(columns)
     for line in lines():
         row = _flat(json.loads(line))
         row["more"] = {key: value for key, value in row.items() if key not in columns} or None
-        writer.writerow(_cell(row.get(column)) for column in columns)
+        writer.writerow(spreadsheet_cell(row.get(column)) for column in columns)
 
 
 def write_geojson(lines: Lines, out: TextIO) -> None:
@@ -100,7 +101,8 @@ def _flat(record: dict[str, Any]) -> dict[str, Any]:
     return flat
 
 
-def _cell(value: Any) -> Any:
+def spreadsheet_cell(value: Any) -> Any:
+    """A value for CSV, in which text cannot act as a formula."""
     if isinstance(value, list) and all(isinstance(item, str) for item in value):
         value = " ".join(value)
     if isinstance(value, bool | list | dict):
