@@ -34,5 +34,6 @@ udevadm trigger --subsystem-match=tty --subsystem-match=usb-serial
 systemctl daemon-reload
 systemctl try-restart gateway
 if [ -n "$new" ]; then
-    echo "Put your ports in $config, then run: systemctl enable --now gateway"
+    echo "Put your ports in $config (gateway scan finds them),"
+    echo "then run: systemctl enable --now gateway"
 fi

@@ -56,7 +56,7 @@ def test_a_devices_page_names_its_keys_commands_and_records(driver):
 
 def test_the_general_pages_name_the_other_keys_and_records():
     wanted = {*keys(Config), *(key for source in SOURCES.values() for key in keys(source))}
-    assert wanted - words("configuration", "position", "status-page") == set()
+    assert wanted - words("configuration", "position", "status-page", "fleet") == set()
     assert {key for kind in KINDS.values() for key in keys(kind)} - words("uplinks") == set()
     assert set(record_words("gateway")) - words("records") == set()
 

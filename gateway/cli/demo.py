@@ -72,7 +72,7 @@ class _Screen:
 
     async def follow(self) -> None:
         for _ in range(PAGE_PATIENCE * 10):
-            if url := self._daemon.page.url:
+            if url := self._daemon.page_url:
                 click.echo(f"The status page is at {url} (for more time: --duration 1h)")
                 break
             await asyncio.sleep(0.1)

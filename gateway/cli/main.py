@@ -25,6 +25,8 @@ COMMANDS = (
     "decode",
     "simulate",
     "schema",
+    "fleet",
+    "collect",
 )
 
 

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo
 
 from gateway.config.record_types import record_types
+from gateway.config.remote import RemoteSettings
 from gateway.config.web import WebSettings
 from gateway.devices import registry
 from gateway.devices.base import DeviceSettings
@@ -26,7 +27,7 @@ POSITION = "position"
 """These two stand in the `device` field of the gateway's own records."""
 
 
-def _chosen_by(key: str, example: str, choose: Callable[[str], type[Settings]]) -> PlainValidator:
+def chosen_by(key: str, example: str, choose: Callable[[str], type[Settings]]) -> PlainValidator:
     """A block whose other keys depend on the value of one."""
 
     def validate(typed: Any, info: ValidationInfo) -> Settings:
@@ -68,13 +69,11 @@ def _free_name(name: str) -> str:
     return name
 
 
-Device = Annotated[
-    DeviceSettings, _chosen_by("driver", "md30", lambda n: registry.find(n).settings)
-]
+Device = Annotated[DeviceSettings, chosen_by("driver", "md30", lambda n: registry.find(n).settings)]
 Source = Annotated[
-    ReceiverSettings | FixedSettings, _chosen_by("source", "nmea", _one_of("source", SOURCES))
+    ReceiverSettings | FixedSettings, chosen_by("source", "nmea", _one_of("source", SOURCES))
 ]
-Uplink = Annotated[UplinkSettings, _chosen_by("kind", "mqtt", _one_of("kind", KINDS))]
+Uplink = Annotated[UplinkSettings, chosen_by("kind", "mqtt", _one_of("kind", KINDS))]
 
 
 class ControlSettings(Settings):
@@ -95,6 +94,7 @@ class Config(Settings):
         default_factory=dict, examples=["{office: {kind: mqtt, url: 'mqtts://broker.example'}}"]
     )
     web: WebSettings | None = Field(default=None, examples=['{listen: "127.0.0.1:8080"}'])
+    remote: RemoteSettings | None = None
     control: ControlSettings = Field(default_factory=ControlSettings)
 
     @property
@@ -115,6 +115,9 @@ class Config(Settings):
     def mistakes(self) -> Iterator[Finding]:
         if not self.devices and not self.position:
             yield Finding(("devices",), "nothing to record; add a device or a `position` block")
+        brokers = [name for name, each in self.uplinks.items() if isinstance(each, MqttSettings)]
+        for finding in self.remote.misfits(self.devices, brokers) if self.remote else ():
+            yield Finding(("remote", *finding.key), finding.text)
         users: dict[object, Key] = {}
         for key, link in self.links():
             if isinstance(link.port, SerialPort):

@@ -11,6 +11,7 @@ OWN_TYPES = (
     "gateway.advice",
     "gateway.clock",
     "gateway.command",
+    "gateway.configured",
     "gateway.dropped",
     "gateway.link",
     "gateway.no_fix",

@@ -11,6 +11,7 @@ from gateway.links import TcpPort
 from gateway.links.address import parse_tcp
 from gateway.settings import TEXT, Finding, Settings
 from gateway.settings.secrets import Secret, SecretFile, Unexpanded
+from gateway.uplinks.servers import either
 
 SHORTEST_TOKEN = 16  # characters; nothing slows down guessing
 
@@ -36,8 +37,7 @@ class WebSettings(Settings):
 
     @property
     def secret(self) -> str | None:
-        secret = self.token or self.token_file
-        return secret.get_secret_value() if secret else None
+        return either(self.token, self.token_file)
 
     def mistakes(self) -> Iterator[Finding]:
         if self.token and self.token_file:

@@ -13,7 +13,9 @@ from gateway.devices.base import Answer, Command, Progress
 from gateway.errors import DeviceError, GatewayError, NotStoredError
 
 
-async def execute(command: Command[Any], port: Port, by: str, progress: Progress) -> Answer:
+async def execute(
+    command: Command[Any], port: Port, by: str, progress: Progress, remote_id: str | None = None
+) -> Answer:
     def record(
         outcome: Literal["done", "failed", "stopped"],
         answer: Answer | None = None,
@@ -29,6 +31,7 @@ async def execute(command: Command[Any], port: Port, by: str, progress: Progress
                 outcome=outcome,
                 answer=answer,
                 error=error,
+                remote_id=remote_id,
             )
         )
 

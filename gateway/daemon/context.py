@@ -120,6 +120,10 @@ class DeviceContext(Context):
     def stamp(self, at: float | None = None) -> Stamp:
         return self._shared.stamper.stamp(at)
 
+    def newest(self, event_type: str) -> Event | None:
+        """Of this device's own, since it was last configured."""
+        return self._recent.get(event_type)
+
     def latest(self, event_type: str, within: float) -> Event | None:
         event, at = self._shared.latest.get(event_type, (None, 0))
         return event if tasks.now() - at <= within else None

@@ -17,8 +17,9 @@ from gateway.daemon.context import DeviceContext, Shared
 from gateway.daemon.control import ControlServer, Request
 from gateway.daemon.events import Reloaded, Started, Stopped
 from gateway.daemon.forwarding import Forwarding
-from gateway.daemon.page import Page
+from gateway.daemon.option import Option
 from gateway.daemon.port import DriverFactory, Opener, Port
+from gateway.daemon.pushed import Pushed
 from gateway.daemon.recorder import Recorder
 from gateway.daemon.stamper import REVIEW_INTERVAL, Stamper
 from gateway.devices import registry
@@ -51,7 +52,8 @@ class Daemon:
         opener: Opener = open_link,
         writer: Executor | None = None,
     ) -> None:
-        self.config = config
+        self.local = config
+        """As the file has it."""
         self.spool = Spool(config.spool, config.id)
         self.stamper = Stamper(clock or Clock())
         self._writer = writer or ThreadPoolExecutor(1, "spool")
@@ -60,12 +62,27 @@ class Daemon:
         self._opener = opener
         self._shared = Shared(self.spool, self.recorder, self.stamper, config.timezone)
         self._own = DeviceContext(SELF, self._shared)
+        self.pushed = Pushed(self._own)
+        self.config = self.pushed.over(config)
+        """With what the office has pushed."""
+        self.changing = asyncio.Lock()
         self._forwarding = Forwarding(config.id, self._shared, self._own, self.status)
-        self.page = Page(self.spool.folder, self.status)
+        self._page = Option(
+            "web",
+            "gateway.web.server:WebServer",
+            lambda server, web: server(web, self.spool.folder, self.status),
+        )
+        self._remote = Option(
+            "remote", "gateway.daemon.remote:Remote", lambda remote, _: remote(self, self._own)
+        )
         self._port_tasks: dict[str, asyncio.Task[None]] = {}
         self._services: list[asyncio.Task[None]] = []
         self._control = ControlServer(config.socket, self._answer)
         self._started = tasks.now()
+
+    @property
+    def page_url(self) -> str | None:
+        return self._page.part.url if self._page.part else None
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[Self]:
@@ -74,7 +91,7 @@ class Daemon:
             self._start()
             await self._forwarding.configure(self.config.uplinks)
             await self._control.listen()
-            await self.page.configure(self.config.web)
+            await self._configure_options()
             yield self
         finally:
             await self._stop()
@@ -86,7 +103,7 @@ class Daemon:
 
     def successor(self) -> "Daemon":
         """After SpoolDamagedError: a daemon on the rebuilt spool, with what this one had queued."""
-        daemon = Daemon(self.config, clock=self.stamper.clock, opener=self._opener)
+        daemon = Daemon(self.local, clock=self.stamper.clock, opener=self._opener)
         daemon.recorder.put(self.recorder.unstored, {})
         return daemon
 
@@ -122,10 +139,28 @@ class Daemon:
             self._start_part(name)
 
     async def reload(self, config: Config) -> None:
-        """Take up a new configuration, and restart only the parts that differ."""
-        old, before, after = self.config, _parts(self.config), _parts(config)
+        """Take up a new local configuration, and restart only the parts that differ."""
+        old = self.local
         if fixed := [key for key in _NEED_RESTART if getattr(config, key) != getattr(old, key)]:
             raise InputError(f"a change of {' or '.join(fixed)} needs a restart")
+        async with self.changing:
+            self.local = config
+            changed = await self._change() + await self._configure_options()
+        log.info("reloaded", restarted=changed)
+        self._own.emit(Reloaded(restarted=changed))
+
+    async def take_up_pushed(self) -> None:
+        async with self.changing:
+            log.info("took up a pushed configuration", restarted=await self._change())
+
+    async def _configure_options(self) -> list[str]:
+        remote = self.local.remote
+        connection = remote and (remote, self.local.uplinks[remote.uplink])
+        return await self._page.configure(self.local.web) + await self._remote.configure(connection)
+
+    async def _change(self) -> list[str]:
+        old, config = self.config, self.pushed.over(self.local)
+        before, after = _parts(old), _parts(config)
         rezoned = config.timezone != old.timezone
         changed = [
             name
@@ -140,10 +175,7 @@ class Daemon:
             self.ports.pop(name, None)
             if name in after:
                 self._start_part(name)
-        changed += await self._forwarding.configure(config.uplinks)
-        changed += ["web"] if await self.page.configure(config.web) else []
-        log.info("reloaded", restarted=changed)
-        self._own.emit(Reloaded(restarted=changed))
+        return changed + await self._forwarding.configure(config.uplinks)
 
     async def status(self) -> dict[str, Any]:
         uplinks = await self._forwarding.status()
@@ -169,7 +201,8 @@ class Daemon:
                 for name, port in self.ports.items()
             },
             "uplinks": uplinks,
-            "page": self.page.url,
+            "page": self.page_url,
+            "revision": self.pushed.report.revision,
         }
 
     async def send(
@@ -236,9 +269,9 @@ class Daemon:
         done.pop().result()
 
     async def _stop(self) -> None:
-        await self._control.close()
+        await asyncio.gather(self._control.close(), self._remote.configure(None))
         ports = tasks.cancel(self._port_tasks.values())
-        await asyncio.gather(ports, self._forwarding.stop(), self.page.configure(None))
+        await asyncio.gather(ports, self._forwarding.stop(), self._page.configure(None))
         self._own.emit(Stopped())
         failure = None
         try:

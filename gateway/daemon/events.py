@@ -35,9 +35,20 @@ class CommandRun(Event):
     arguments: dict[str, Any]
     """Without the secret ones."""
     by: str
-    outcome: Literal["done", "failed", "stopped"]
+    outcome: Literal["done", "failed", "stopped", "refused"]
     answer: dict[str, Any] | None
     error: str | None
+    remote_id: str | None = None
+
+
+class Configured(Event):
+    """The office has pushed a vehicle configuration."""
+
+    type = "gateway.configured"
+
+    revision: str | None
+    outcome: Literal["applied", "refused"]
+    reason: str | None
 
 
 class Reloaded(Event):

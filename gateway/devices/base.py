@@ -27,6 +27,9 @@ Where = Position | Literal["here"] | None
 
 
 class DeviceSettings(LinkSettings):
+    pushable: ClassVar[tuple[str, ...]] = ()
+    """The keys that a vehicle configuration from the office may set."""
+
     driver: str = Field(examples=["md30"])
 
 

@@ -12,17 +12,20 @@ from typing import Any
 
 import paho.mqtt.client as paho
 from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
+from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from gateway import tasks
 from gateway.uplinks.base import SLOWEST_LINK, KeptError, tls_advice
-from gateway.uplinks.settings import MqttSettings
+from gateway.uplinks.servers import BrokerSettings
 
 CONNECT_TIMEOUT = 15.0
 TICK = 1.0
 UNSUPPORTED_VERSION = 0x84
 LONGEST_PACKET = 2**28 - 1
+LONGEST_RECEIVED = 1_000_000  # bytes; only MQTT 5 can ask a broker to keep to it
 
 _ADVICE = {
     UNSUPPORTED_VERSION: "set `version: auto`",
@@ -43,12 +46,15 @@ class OldBrokerError(KeptError):
 
 
 class Broker:
-    def __init__(self, settings: MqttSettings, client_id: str, version_5: bool) -> None:
+    def __init__(self, settings: BrokerSettings, client_id: str, version_5: bool) -> None:
         self.longest_packet = LONGEST_PACKET
         self.retains = True
         self.hung_up = False
         """Whether it was the broker's side that ended the connection."""
+        self.on_message: Callable[[str, bytes, bool], None] = lambda topic, payload, retained: None
         self._settings = settings
+        self._version_5 = version_5
+        self._subscribed: dict[int, ReasonCode] = {}
         self._loop = asyncio.get_running_loop()
         self._window = settings.window
         self._unconfirmed: dict[int, tuple[Confirmation, int]] = {}
@@ -70,9 +76,10 @@ class Broker:
         if settings.username:
             client.username_pw_set(settings.username, settings.own_password)
 
-    async def connect(self, will_topic: str, will: bytes) -> None:
+    async def connect(self, will_topic: str | None = None, will: bytes = b"") -> None:
         client, server = self._client, self._settings.server
-        client.will_set(will_topic, will, qos=1, retain=True)
+        if will_topic:
+            client.will_set(will_topic, will, qos=1, retain=True)
         try:
             connection = await tasks.in_thread(self._open)
         except ssl.SSLError as error:
@@ -82,7 +89,10 @@ class Broker:
         except OSError as error:
             raise KeptError(f"cannot reach {server}: {error.strerror or error}") from error
         client.on_connect, client.on_publish = self._on_connect, self._on_publish
-        client.on_disconnect = self._on_disconnect
+        client.on_disconnect, client.on_subscribe = self._on_disconnect, self._on_subscribe
+        client.on_message = lambda _, __, got: self.on_message(
+            got.topic, bytes(got.payload), got.retain
+        )
         client.on_socket_close = lambda *_: self._unwatch()
         self._descriptor = connection.fileno()
         self._loop.add_reader(self._descriptor, self._read)
@@ -109,6 +119,19 @@ class Broker:
         message = self._client.publish(topic, payload, qos=1, retain=retain and self.retains)
         self._unconfirmed[message.mid] = confirm, len(payload)
         self._watch_writes()
+
+    async def subscribe(self, topic: str) -> None:
+        """Under MQTT 5, a retained message is marked as such even when it comes live."""
+        options = SubscribeOptions(qos=1, retainAsPublished=True)
+        _, mid = self._client.subscribe([(topic, options)] if self._version_5 else [(topic, 1)])
+        self._watch_writes()
+        try:
+            async with asyncio.timeout(self._settings.timeout):
+                await self.until(lambda: mid in self._subscribed)
+        except TimeoutError:
+            raise KeptError("the broker does not answer a subscription", answered=True) from None
+        if (reason := self._subscribed.pop(mid or 0)).is_failure:
+            raise KeptError(f"the broker refused to send {topic}: {reason}", answered=True)
 
     async def until(self, condition: Callable[[], bool]) -> None:
         """Wait for something that the broker's answers bring about, or raise KeptError."""
@@ -156,7 +179,14 @@ class Broker:
         if settings.encrypted:
             self._client.tls_set_context(settings.tls_context())
         port = settings.address.port or (8883 if settings.encrypted else 1883)
-        self._client.connect(settings.address.hostname or "", port, round(settings.keepalive))
+        limits = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+        limits.MaximumPacketSize = LONGEST_RECEIVED
+        self._client.connect(
+            settings.address.hostname or "",
+            port,
+            round(settings.keepalive),
+            properties=limits if self._version_5 else None,
+        )
         connection = self._client.socket()
         if not isinstance(connection, socket.socket):
             raise KeptError(_CLOSED_AT_ONCE)
@@ -210,6 +240,9 @@ class Broker:
         self._window = min(self._window, getattr(properties, "ReceiveMaximum", self._window))
         self.longest_packet = getattr(properties, "MaximumPacketSize", LONGEST_PACKET)
         self.retains = bool(getattr(properties, "RetainAvailable", True))
+
+    def _on_subscribe(self, _: Any, __: Any, mid: int, reasons: list[ReasonCode], ___: Any) -> None:
+        self._subscribed[mid] = reasons[0]
 
     def _on_publish(self, _: Any, __: Any, mid: int, reason: ReasonCode, ___: Any) -> None:
         self._last_heard = tasks.now()

@@ -2,20 +2,14 @@
 
 import base64
 import hashlib
-import ipaddress
 import re
-import ssl
 from collections.abc import Iterator
-from typing import Annotated, Any, ClassVar, Literal, Self
-from urllib.parse import SplitResult, urlsplit
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import (
     BeforeValidator,
     Field,
-    SecretStr,
-    ValidationInfo,
     WithJsonSchema,
-    model_validator,
 )
 
 from gateway.settings import (
@@ -25,13 +19,12 @@ from gateway.settings import (
     Finding,
     Integer,
     Listed,
-    Settings,
     duration_between,
 )
-from gateway.settings.secrets import Expanded, ExpandedPath, Secret, SecretFile, Unexpanded, wanted
+from gateway.settings.secrets import Expanded, Secret, SecretFile
 from gateway.spool.reader import matches
 from gateway.units import parse_size
-from gateway.uplinks.redaction import redacted
+from gateway.uplinks.servers import BrokerSettings, ServerSettings, either
 
 BREATH_TESTS = "vbs.event"
 DEFAULT_BATCH = 500
@@ -62,51 +55,11 @@ Patterns = Annotated[tuple[str, ...], Listed, WithJsonSchema({"type": ["string",
 BatchSize = Annotated[Integer, Field(ge=1, le=5000)]
 
 
-class TlsSettings(Settings):
-    ca: ExpandedPath | None = None
-    """A private authority's certificate, trusted in place of the system's."""
-    cert: ExpandedPath | None = None
-    key: ExpandedPath | None = None
-
-    def context(self) -> ssl.SSLContext:
-        """Reads the files anew, so that renewed certificates are taken up. May raise ValueError."""
-        try:
-            context = ssl.create_default_context(cafile=self.ca)
-        except OSError as error:
-            raise ValueError(f"{self.ca} is no readable PEM certificate: {error}") from error
-        try:
-            if self.cert:
-                context.load_cert_chain(self.cert, self.key, password=lambda: b"")
-        except OSError as error:
-            raise ValueError(
-                f"{self.cert} and {self.key or 'the key in it'} are no readable pair of a PEM "
-                f"certificate and its unencrypted key: {error}"
-            ) from error
-        return context
-
-    @model_validator(mode="after")
-    def _readable(self, info: ValidationInfo) -> Self:
-        if self.key and not self.cert:
-            raise ValueError("a `key` needs its `cert`")
-        if wanted(info):
-            self.context()
-        return self
-
-
-class UplinkSettings(Settings):
-    schemes: ClassVar[tuple[str, str]]
-    """Without TLS, and with."""
+class UplinkSettings(ServerSettings):
     transport: ClassVar[str]
     """Where its Transport is; imported only when used, since aiohttp takes 16 MiB."""
 
     kind: str
-    url: Secret = Field(examples=['"mqtts://broker.example"'])
-    username: Expanded | None = None
-    password: Secret | None = None
-    password_file: SecretFile | None = None
-    tls: TlsSettings | None = None
-    timeout: Annotated[Duration, duration_between(0.1, 600)] = 30.0
-
     devices: Patterns = ()
     types: Patterns = ()
     exclude_types: Patterns = ()
@@ -120,26 +73,10 @@ class UplinkSettings(Settings):
     """Where a new uplink begins."""
 
     @property
-    def address(self) -> SplitResult:
-        url = self.url.get_secret_value()
-        if isinstance(self.url, Unexpanded):  # `[${HOST}]` would be refused as no IPv6 address
-            url = url.replace("[", "").replace("]", "")
-        return urlsplit(url)
-
-    @property
-    def server(self) -> str:
-        """The URL as far as it may be shown: a path or a query can hold a key."""
-        return f"{self.address.scheme}://{self.address.netloc.rpartition('@')[2]}"
-
-    @property
     def destination(self) -> str:
         """The same for an uplink that has only been renamed."""
         place = f"{self.kind} {self.url.get_secret_value()} {self.username}"
         return hashlib.sha256(place.encode()).hexdigest()[:16]
-
-    @property
-    def encrypted(self) -> bool:
-        return self.address.scheme == self.schemes[1]
 
     @property
     def batch_size(self) -> int | None:
@@ -147,17 +84,8 @@ class UplinkSettings(Settings):
         return None
 
     @property
-    def own_password(self) -> str | None:
-        return _either(self.password, self.password_file)
-
-    def tls_context(self) -> ssl.SSLContext:
-        return self.tls.context() if self.tls else ssl.create_default_context()
-
-    def credentials(self) -> list[str]:
-        return [self.own_password] if self.own_password else []
-
-    def redact(self, text: str) -> str:
-        return redacted(text, [*self.credentials(), self.address.query, self.address.path])
+    def private(self) -> str | None:
+        return super().private or ("breath tests" if self.breath_tests else None)
 
     def takes(self, device: str, record_type: str) -> bool:
         return (
@@ -167,54 +95,13 @@ class UplinkSettings(Settings):
             and not matches(record_type, self.exclude_types)
         )
 
-    def mistakes(self) -> Iterator[Finding]:
-        if problem := self._url_problem():
-            yield Finding(("url",), problem)
-        if self.password and self.password_file:
-            yield Finding(("password_file",), "write this or `password`, not both")
-        if self.own_password and not self.username:
-            yield Finding(("username",), "missing; a password needs one")
 
-    def warnings(self) -> Iterator[Finding]:
-        host = self.address.hostname or ""
-        private = self.credentials() or self.breath_tests
-        if private and not self.encrypted and host and not _is_loopback(host):
-            what = "credentials" if self.credentials() else "breath tests"
-            yield Finding(("url",), f"{what} travel unencrypted; write {self.schemes[1]}://")
-
-    def _url_problem(self) -> str | None:
-        if re.match(r"[^/]*//[^/?#]*@", self.url.get_secret_value()):
-            return "a URL may be shown, so put its credentials in `username` and `password`"
-        if isinstance(self.url, Unexpanded):
-            return None
-        try:
-            url = self.address
-            whole = (
-                url.scheme in self.schemes and url.port != 0 and (url.hostname or "").encode("idna")
-            )
-        except ValueError:
-            whole = False
-        if not whole:
-            return f"write {self.schemes[1]}://HOST, with :PORT if need be, or {self.schemes[0]}://HOST"
-        if self.tls and not self.encrypted:
-            return f"`tls` would not be used; write {self.schemes[1]}://"
-        return None
-
-
-class MqttSettings(UplinkSettings):
-    schemes = "mqtt", "mqtts"
+class MqttSettings(UplinkSettings, BrokerSettings):
     transport = "gateway.uplinks.mqtt:MqttTransport"
 
-    version: Annotated[
-        Literal["auto", "5", "3.1.1"], AnyCase, WithJsonSchema({"enum": ["auto", 5, "5", "3.1.1"]})
-    ] = "auto"
-    client_id: Expanded | None = None
     batch: Annotated[
         BatchSize | None, BeforeValidator(_batch, json_schema_input_type=int | bool)
     ] = None
-    window: Integer = Field(default=32, ge=1, le=1000)
-    """The most messages that may be unconfirmed at once."""
-    keepalive: Annotated[Duration, duration_between(2, 3600)] = 60.0
     status_every: Annotated[Duration, duration_between(1, 86_400)] = 60.0
 
     @property
@@ -248,7 +135,7 @@ class RequestSettings(UplinkSettings):
 
     @property
     def own_token(self) -> str | None:
-        return _either(self.token, self.token_file)
+        return either(self.token, self.token_file)
 
     @property
     def basic_credentials(self) -> str | None:
@@ -297,15 +184,3 @@ KINDS: dict[str, type[UplinkSettings]] = {
     "http": HttpSettings,
     "traccar": TraccarSettings,
 }
-
-
-def _either(one: SecretStr | None, other: SecretStr | None) -> str | None:
-    secret = one or other
-    return secret.get_secret_value() if secret else None
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"

@@ -37,10 +37,10 @@ async def serve(site):
         async def start(web="", more=""):
             site.configure(f"{DEVICES}web: {{listen: '127.0.0.1:0', {web}}}\n{more}")
             daemon = await stack.enter_async_context(Daemon(load(site.config).config).running())
-            await until(lambda: daemon.page.url)
+            await until(lambda: daemon.page_url)
 
             async def get(path, method="GET", **options):
-                async with session.request(method, daemon.page.url + path, **options) as response:
+                async with session.request(method, daemon.page_url + path, **options) as response:
                     return response.status, await response.text()
 
             return daemon, get
@@ -132,7 +132,7 @@ async def test_healthz_fails_with_the_spool(serve):
 
 async def test_browsers_that_never_read_are_bounded_and_lock_nobody_out(serve):
     daemon, get = await serve()
-    port, before = int(daemon.page.url.rpartition(":")[2][:-1]), open_files()
+    port, before = int(daemon.page_url.rpartition(":")[2][:-1]), open_files()
     with contextlib.ExitStack() as stuck:
         for _ in range(100):
             client = stuck.enter_context(socket.create_connection(("127.0.0.1", port)))
@@ -155,7 +155,7 @@ async def test_a_taken_address_stops_no_recording_and_a_reload_removes_the_page(
         async with Daemon(load(site.config).config).running() as daemon:
             await until(lambda: "waits for its address" in str(logs) and site.records())
             other.close()
-            assert await until(lambda: daemon.page.url) == f"http://127.0.0.1:{port}/"
+            assert await until(lambda: daemon.page_url) == f"http://127.0.0.1:{port}/"
             site.configure(DEVICES)
             await daemon.reload(load(site.config).config)
             with pytest.raises(ConnectionRefusedError):

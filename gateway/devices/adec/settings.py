@@ -39,6 +39,8 @@ class DetectorSettings(Roadside):
 
 
 class AdecSettings(DeviceSettings):
+    pushable = "poll", "summary"
+
     parity: Parity = "even"
     detectors: tuple[DetectorSettings, ...] = Field(examples=["[{address: 1, model: tdc3-8}]"])
     poll: Annotated[Duration, duration_between(0.01, 60)] = 0.5

@@ -43,6 +43,8 @@ class Parameter(Settings):
     type: Word = Field(examples=["INT"])
     interval: Integer = Field(default=0, ge=-1)
     """0 makes a string on each change, n every n units, and -1 never."""
+    size: Integer | None = Field(default=None, ge=0)
+    """The largest value, as in the library (E.1.1.2). It is checked, and not sent."""
     role: Annotated[Role, AnyCase] | None = None
     """What the parameter means, since names differ between fleets."""
     unit: str | None = Field(default=None, max_length=32)
@@ -66,12 +68,16 @@ class Parameter(Settings):
 
 
 class ClearRoadsSettings(DeviceSettings):
+    pushable = "parameters", "poll"
+
     baud: Baud = BASE_RATE
     """The rate at which the conversation starts."""
     max_baud: Integer = RATES[-1]
     parameters: tuple[Parameter, ...] = Field(default=(), max_length=FIELD_LIMIT)
     """Left out, the controller keeps the layout that it has."""
     library: FilePath | None = None
+    library_revision: str | None = Field(default=None, min_length=1, max_length=100)
+    """A pushed configuration that names another is refused."""
     poll: Annotated[Duration, duration_between(1, 86_400)] | None = None
     """Ask for every value this often."""
     when_full: Annotated[Literal["hold", "nak"], AnyCase] = "hold"
@@ -102,3 +108,6 @@ class ClearRoadsSettings(DeviceSettings):
             elif known.type != parameter.type:  # E.1.1.2 asks for the exact spelling
                 text = f"the library has another type for {known.name}; write {known.type}"
                 yield Finding(("parameters", index, "type"), text)
+            elif known.size is not None and parameter.size not in (None, known.size):
+                text = f"the library has another size for {known.name}; write {known.size}"
+                yield Finding(("parameters", index, "size"), text)

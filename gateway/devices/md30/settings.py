@@ -32,6 +32,8 @@ class SlipperySettings(Settings):
 
 
 class Md30Settings(DeviceSettings):
+    pushable = "interval", "slippery"
+
     baud: Baud = 115_200
     interval: Annotated[Duration, duration_between(SHORTEST_INTERVAL, 3600)] = 1.0
     mode: Annotated[Literal["stream", "poll"], AnyCase] | None = None

@@ -22,6 +22,8 @@ class Station(Roadside):
 
 
 class SunGuideSettings(DeviceSettings, Dialect):
+    pushable = ("poll",)
+
     stations: tuple[Station, ...] = Field(default=(), examples=["[{plc: 1, unit: 1}]"])
     poll: Annotated[Duration, duration_between(0.05, 3600)] = 5.0
     reply_timeout: Annotated[Duration, duration_between(0.05, 30)] = 1.0

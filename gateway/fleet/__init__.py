@@ -1,0 +1,1 @@
+"""Pushed configuration and remote commands: the messages, and both ends."""

@@ -1,0 +1,158 @@
+"""The office's end: who is out there, pushing a configuration, and sending a command."""
+
+import asyncio
+import contextlib
+import json
+import secrets
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import ValidationError
+
+from gateway import tasks
+from gateway.config.vehicle import digest
+from gateway.errors import GatewayError, InputError
+from gateway.fleet import messages
+from gateway.fleet.connection import connected, publish
+from gateway.fleet.messages import Order, Presence, Report, Result, topic
+from gateway.uplinks.broker import Broker
+from gateway.uplinks.servers import BrokerSettings
+
+QUIET = 1.0  # seconds; nothing marks the last retained message
+LONGEST_SURVEY = 60.0
+GATEWAY_LIMIT = 100_000
+OFFLINE_GRACE = 3.0
+ANSWER_GRACE = 30.0  # for a command that starts just before it expires
+
+
+@dataclass
+class Member:
+    """What the broker retains about one gateway."""
+
+    id: str
+    online: bool | None = None
+    desired: dict[str, Any] | None = None
+    report: Report | None = None
+
+    def standing(self) -> tuple[str, str]:
+        """One word on its configuration, and why."""
+        report, wanted = self.report, self.desired
+        if wanted is None:
+            return "local" if not (report and report.revision) else "differs", "nothing is pushed"
+        if report and not report.accepts:
+            return "differs", "its file does not allow `remote.configuration`"
+        if report and report.refused and report.refused.digest == digest(wanted):
+            return "refused", report.refused.reason
+        if not report or report.digest != digest(wanted):
+            if report and report.revision == wanted.get("revision"):
+                return "differs", "it has other contents under this revision"
+            return "behind", f"{wanted.get('revision')} is waiting"
+        shortfalls = list(_shortfalls(report))
+        silent = [f"{name} has not answered" for name, got in report.granted.items() if got is None]
+        return "differs" if shortfalls else "current", "; ".join(shortfalls + silent)
+
+
+def _shortfalls(report: Report) -> Iterable[str]:
+    for spreader, grants in report.granted.items():
+        for grant in grants or ():
+            if grant.get("status") == "refused":
+                yield f"{spreader} lacks {grant.get('name')}"
+            elif grant.get("status") == "granted" and not grant.get("interval_granted"):
+                yield f"{spreader} gives {grant.get('name')} at interval {grant.get('interval')}"
+
+
+class Fleet:
+    def __init__(self, broker: Broker) -> None:
+        self.members: dict[str, Member] = {}
+        self._broker = broker
+        self._news = asyncio.Event()
+        self._results: dict[tuple[str, str | None], asyncio.Future[Result]] = {}
+        broker.on_message = self._hear
+
+    async def survey(self) -> None:
+        """One topic at a time, since a broker queues only so many messages for a client."""
+        deadline = tasks.now() + LONGEST_SURVEY
+        for leaf in (messages.STATUS, messages.DESIRED, messages.REPORTED):
+            await self._broker.subscribe(topic("+", leaf))
+            while await tasks.wait(self._news, QUIET) and tasks.now() < deadline:
+                self._news.clear()
+        await self._broker.until(lambda: True)  # raises if the quiet was a lost connection
+
+    async def push(self, gateways: Sequence[str], typed: dict[str, Any], patience: float) -> None:
+        """After a survey. Waits a while for those that are online to say what they made of it."""
+        payload = json.dumps(typed, separators=(",", ":")).encode()
+        messages.parse(payload)
+        await asyncio.gather(
+            *(
+                publish(self._broker, topic(each, messages.DESIRED), payload, True)
+                for each in gateways
+            )
+        )
+        members = [self.members.setdefault(each, Member(each)) for each in gateways]
+        for member in members:
+            member.desired = typed
+        await self._wait(lambda: all(map(_has_answered, members)), patience)
+
+    async def send(self, gateway: str, order: Order, lifetime: float) -> Result:
+        result: asyncio.Future[Result] = asyncio.Future()
+        self._results[gateway, order.id] = result
+        await self._broker.subscribe(topic(gateway, messages.RESULTS))
+        await self._broker.subscribe(topic(gateway, messages.STATUS))
+        await publish(
+            self._broker, topic(gateway, messages.COMMANDS), order.model_dump_json().encode()
+        )
+
+        def offline() -> bool:
+            return gateway in self.members and self.members[gateway].online is False
+
+        await self._wait(result.done, OFFLINE_GRACE)  # its status may be behind the times
+        await self._wait(lambda: result.done() or offline(), lifetime + ANSWER_GRACE)
+        if not result.done():
+            why = "is offline." if offline() else "has not answered; is `remote` set in its file?"
+            raise GatewayError(f"{gateway} {why} If {order.id} ran, it left a record.")
+        return result.result()
+
+    async def _wait(self, condition: Callable[[], bool], seconds: float) -> None:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await self._broker.until(condition)
+
+    def _hear(self, name: str, payload: bytes, retained: bool) -> None:
+        """A gateway can write anything on its own topics, and that must not hide the others."""
+        _, gateway, leaf = name.split("/", 2)
+        if gateway not in self.members and len(self.members) >= GATEWAY_LIMIT:
+            return
+        member = self.members.setdefault(gateway, Member(gateway))
+        if retained:
+            self._news.set()
+        with contextlib.suppress(InputError, ValidationError):
+            if leaf == messages.STATUS:
+                member.online = Presence.model_validate_json(payload).state == "online"
+            elif leaf == messages.DESIRED:
+                member.desired = messages.parse(payload)
+            elif leaf == messages.REPORTED:
+                member.report = Report.model_validate_json(payload)
+            else:
+                result = Result.model_validate_json(payload)
+                if (waiting := self._results.get((gateway, result.id))) and not waiting.done():
+                    waiting.set_result(result)
+
+
+def _has_answered(member: Member) -> bool:
+    report, wanted = member.report, digest(member.desired)
+    if not (member.online and report and report.accepts):
+        return True
+    if report.digest == wanted:
+        return None not in report.granted.values()
+    return bool(report.refused and report.refused.digest == wanted)
+
+
+@contextlib.asynccontextmanager
+async def fleet_at(settings: BrokerSettings) -> AsyncIterator[Fleet]:
+    async with connected(settings, f"fleet-{secrets.token_hex(6)}") as broker:
+        tending = asyncio.create_task(broker.tend())
+        try:
+            yield Fleet(broker)
+        finally:
+            await tasks.cancel([tending])

@@ -1,0 +1,162 @@
+"""The settings that say how to reach a server, for uplinks and for the office alike."""
+
+import ipaddress
+import re
+import ssl
+from collections.abc import Iterator
+from typing import Annotated, ClassVar, Literal, Self
+from urllib.parse import SplitResult, urlsplit
+
+from pydantic import (
+    Field,
+    SecretStr,
+    ValidationInfo,
+    WithJsonSchema,
+    model_validator,
+)
+
+from gateway.settings import (
+    AnyCase,
+    Duration,
+    Finding,
+    Integer,
+    Settings,
+    duration_between,
+)
+from gateway.settings.secrets import Expanded, ExpandedPath, Secret, SecretFile, Unexpanded, wanted
+from gateway.uplinks.redaction import redacted
+
+
+class TlsSettings(Settings):
+    ca: ExpandedPath | None = None
+    """A private authority's certificate, trusted in place of the system's."""
+    cert: ExpandedPath | None = None
+    key: ExpandedPath | None = None
+
+    def context(self) -> ssl.SSLContext:
+        """Reads the files anew, so that renewed certificates are taken up. May raise ValueError."""
+        try:
+            context = ssl.create_default_context(cafile=self.ca)
+        except OSError as error:
+            raise ValueError(f"{self.ca} is no readable PEM certificate: {error}") from error
+        try:
+            if self.cert:
+                context.load_cert_chain(self.cert, self.key, password=lambda: b"")
+        except OSError as error:
+            raise ValueError(
+                f"{self.cert} and {self.key or 'the key in it'} are no readable pair of a PEM "
+                f"certificate and its unencrypted key: {error}"
+            ) from error
+        return context
+
+    @model_validator(mode="after")
+    def _readable(self, info: ValidationInfo) -> Self:
+        if self.key and not self.cert:
+            raise ValueError("a `key` needs its `cert`")
+        if wanted(info):
+            self.context()
+        return self
+
+
+class ServerSettings(Settings):
+    """How to reach a server."""
+
+    schemes: ClassVar[tuple[str, str]]
+    """Without TLS, and with."""
+
+    url: Secret = Field(examples=['"mqtts://broker.example"'])
+    username: Expanded | None = None
+    password: Secret | None = None
+    password_file: SecretFile | None = None
+    tls: TlsSettings | None = None
+    timeout: Annotated[Duration, duration_between(0.1, 600)] = 30.0
+
+    @property
+    def address(self) -> SplitResult:
+        url = self.url.get_secret_value()
+        if isinstance(self.url, Unexpanded):  # `[${HOST}]` would be refused as no IPv6 address
+            url = url.replace("[", "").replace("]", "")
+        return urlsplit(url)
+
+    @property
+    def server(self) -> str:
+        """The URL as far as it may be shown: a path or a query can hold a key."""
+        return f"{self.address.scheme}://{self.address.netloc.rpartition('@')[2]}"
+
+    @property
+    def encrypted(self) -> bool:
+        return self.address.scheme == self.schemes[1]
+
+    @property
+    def own_password(self) -> str | None:
+        return either(self.password, self.password_file)
+
+    def tls_context(self) -> ssl.SSLContext:
+        return self.tls.context() if self.tls else ssl.create_default_context()
+
+    def credentials(self) -> list[str]:
+        return [self.own_password] if self.own_password else []
+
+    def redact(self, text: str) -> str:
+        return redacted(text, [*self.credentials(), self.address.query, self.address.path])
+
+    @property
+    def private(self) -> str | None:
+        """What would travel that others should not see."""
+        return "credentials" if self.credentials() else None
+
+    def mistakes(self) -> Iterator[Finding]:
+        if problem := self._url_problem():
+            yield Finding(("url",), problem)
+        if self.password and self.password_file:
+            yield Finding(("password_file",), "write this or `password`, not both")
+        if self.own_password and not self.username:
+            yield Finding(("username",), "missing; a password needs one")
+
+    def warnings(self) -> Iterator[Finding]:
+        host = self.address.hostname or ""
+        if self.private and not self.encrypted and host and not _is_loopback(host):
+            text = f"{self.private} travel unencrypted; write {self.schemes[1]}://"
+            yield Finding(("url",), text)
+
+    def _url_problem(self) -> str | None:
+        if re.match(r"[^/]*//[^/?#]*@", self.url.get_secret_value()):
+            return "a URL may be shown, so put its credentials in `username` and `password`"
+        if isinstance(self.url, Unexpanded):
+            return None
+        try:
+            url = self.address
+            whole = (
+                url.scheme in self.schemes and url.port != 0 and (url.hostname or "").encode("idna")
+            )
+        except ValueError:
+            whole = False
+        if not whole:
+            return f"write {self.schemes[1]}://HOST, with :PORT if need be, or {self.schemes[0]}://HOST"
+        if self.tls and not self.encrypted:
+            return f"`tls` would not be used; write {self.schemes[1]}://"
+        return None
+
+
+class BrokerSettings(ServerSettings):
+    schemes = "mqtt", "mqtts"
+
+    version: Annotated[
+        Literal["auto", "5", "3.1.1"], AnyCase, WithJsonSchema({"enum": ["auto", 5, "5", "3.1.1"]})
+    ] = "auto"
+    client_id: Expanded | None = None
+    window: Integer = Field(default=32, ge=1, le=1000)
+    """The most messages that may be unconfirmed at once."""
+    keepalive: Annotated[Duration, duration_between(2, 3600)] = 60.0
+
+
+def either(one: SecretStr | None, other: SecretStr | None) -> str | None:
+    secret = one or other
+    return secret.get_secret_value() if secret else None
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
