@@ -9,7 +9,8 @@ demo: $(VENV)/.installed
 	@$(BIN)/gateway demo $(ARGS)
 
 test: $(VENV)/.installed-dev $(VENV)/wheels
-	$(BIN)/pytest --numprocesses 4 --dist worksteal $(ARGS)
+	@$(BIN)/python -m compileall -q gateway
+	$(BIN)/pytest --numprocesses 5 --dist worksteal $(ARGS)
 
 power-cuts: $(VENV)/.installed-dev
 	GATEWAY_CUTS=100 $(BIN)/pytest tests/system/test_disk.py -k cut -rPs --show-capture=stdout

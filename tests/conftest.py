@@ -26,6 +26,12 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_collection_modifyitems(items):
+    """Each worker starts on its own part of the list, so the long tests head those parts."""
+    long = [item for item in items if item.get_closest_marker("long")]
+    items[:] = [item for item in items if item not in long]
+    share = (len(items) + len(long)) // int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
+    for number, item in enumerate(long):
+        items.insert(number * share, item)
     for item in items:
         if "bench" in item.fixturenames:
             item.add_marker(pytest.mark.looptime(noop_cycles=1))

@@ -78,13 +78,20 @@ class Site:
         with contextlib.closing(Spool(SpoolSettings(path=self.folder / "spool"), "test")) as spool:
             spool.append([Entry("dev", event, now) for event in events], {}, now)
 
-    def uplink(self, name="office"):
-        """Its part of the running daemon's status; None until the daemon answers."""
+    def status(self):
+        """None until the daemon answers."""
         try:
-            request = Request(action="status")
-            return call(self.folder / "spool" / "control.sock", request, print)["uplinks"][name]
+            return call(self.folder / "spool" / "control.sock", Request(action="status"), print)
         except GatewayError:
             return None
+
+    def uplink(self, name="office"):
+        return (status := self.status()) and status["uplinks"][name]
+
+    def last_seq(self):
+        with contextlib.suppress(SpoolError), SpoolReader(self.folder / "spool") as reader:
+            return reader.last_seq
+        return 0
 
     async def uplink_when(self, condition):
         return await until(lambda: (status := self.uplink()) and condition(status) and status)

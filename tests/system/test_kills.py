@@ -3,9 +3,13 @@
 import asyncio
 import random
 
+import pytest
+
 KILLS = 50
 
 
+@pytest.mark.long
+@pytest.mark.timeout(480)
 async def test_after_50_kills_every_acknowledged_event_is_in_the_spool(site, fleet):
     site.configure(fleet.devices)
     rng = random.Random(2)

@@ -233,6 +233,8 @@ async def test_a_record_too_large_for_the_broker_is_put_aside_and_the_rest_flows
     await arrived(site, broker, but=[4])
 
 
+@pytest.mark.long
+@pytest.mark.timeout(480)
 async def test_through_25_kills_of_each_the_broker_confirms_all_of_100000_records(
     site, broker, tap
 ):
@@ -243,7 +245,8 @@ async def test_through_25_kills_of_each_the_broker_confirms_all_of_100000_record
 
     async def feed():
         while True:
-            sensor.write(burst)
+            if site.last_seq() < len(tap.sent) + 10_000:  # or a slow machine would never catch up
+                sensor.write(burst)
             await asyncio.sleep(0.08)
 
     await broker.start()
@@ -261,7 +264,7 @@ async def test_through_25_kills_of_each_the_broker_confirms_all_of_100000_record
     await until(lambda: len(tap.sent) >= 100_000)
     feeding.cancel()
     sensor.close()
-    await until(lambda: site.data("gateway.link")[-1]["state"] == "down")
+    await until(lambda: (status := site.status()) and status["devices"]["road"]["state"] == "down")
     ids = stored(site)
     await site.all_sent()
 

@@ -374,6 +374,7 @@ async def test_the_simulator_answers_all_three_polls(bench):
         }
 
 
+@pytest.mark.long
 async def test_over_a_lossy_link_every_acknowledged_string_is_stored_and_none_is_wrong(bench):
     controller = bench.simulate(ClearRoadsSimulator, faults={"drop": 0.025, "corrupt": 0.025})
     async with bench.device(REAL):

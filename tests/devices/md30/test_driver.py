@@ -173,6 +173,8 @@ async def test_the_slippery_alarm_has_hysteresis_and_ignores_a_blip(bench):
     assert (end.priority, end.data["state"], end.data["duration_s"]) == ("routine", "end", 6)
 
 
+@pytest.mark.long
+@pytest.mark.timeout(480)
 async def test_an_hour_at_25_ms_loses_nothing_while_commands_run(bench):
     sensor = bench.simulate(Md30Simulator)
     commands = itertools.cycle(["status", "product-info", "get-parameter", "read", "unit-id"])

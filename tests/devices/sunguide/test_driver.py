@@ -2,6 +2,7 @@ import asyncio
 
 import pytest
 
+from gateway.devices.sunguide import driver
 from gateway.devices.sunguide.simulator import SunGuideSimulator
 from gateway.errors import DeviceError
 from tests.devices.sunguide.test_codec import EVENT, TIME, H
@@ -130,21 +131,22 @@ async def test_a_half_open_connection_is_replaced(bench):
     assert bench.values("gateway.link", "state") == ["up", "silent", "up"]
 
 
-async def test_clocks_are_set_from_a_trusted_time_only_on_connect_and_daily(bench):
+async def test_clocks_are_set_from_a_trusted_time_only_on_connect_and_daily(bench, monkeypatch):
+    monkeypatch.setattr(driver, "SYNC_INTERVAL", driver.SYNC_INTERVAL / 24)  # a day takes too long
     bench.synchronised = False
     barrier = plc(bench, drift_s=900, timezone="America/New_York")
     async with bench.device(f"{TWO}, poll: 1h", "timezone: America/New_York"):
-        await asyncio.sleep(60)
+        await asyncio.sleep(80)
         with pytest.raises(DeviceError, match="unverified"):
             await bench.send("sync-clock", unit=1)
         assert 0x84 not in qualifiers(bench)
         bench.synchronised = True
         await asyncio.sleep(10)
         assert abs(barrier.drift[1].total_seconds()) <= 1
-        await asyncio.sleep(86_400)
+        await asyncio.sleep(3600)
     assert [time[:16] for time in bench.values("sunguide.clock_sync", "device_time")] == [
         "2027-01-15T01:01",
-        "2027-01-16T01:01",
+        "2027-01-15T02:00",
     ]
 
 
