@@ -130,7 +130,7 @@ async def test_a_collector_killed_before_its_commit_loses_nothing(office, versio
     await office.holds(100)
     with office.postgres.connect(office.name) as obstacle, obstacle.transaction():
         obstacle.execute("LOCK fleet.records IN SHARE MODE")
-        office.publish(*map(single, range(51, 301)), batch(*map(line, range(301, 401))))
+        office.publish(*map(single, range(300, 50, -1)), batch(*map(line, range(301, 401))))
         await until(lambda: office.query("SELECT 1 FROM pg_locks WHERE NOT granted"))
         collector.kill()
         collector.wait()
@@ -207,6 +207,21 @@ async def test_parts_share_the_load_without_shared_subscriptions(office):
     await settle(office, *fleet)
     first = sum(map(Part(1, 2).holds, fleet))
     assert [stop(each) for each in collectors] == [[first, 0], [20 - first, 0]]
+
+
+async def test_an_old_broker_is_tried_with_3_1_1_but_never_by_a_group(office):
+    tried = set()
+
+    async def refuse(reader, writer):
+        connect = await reader.readexactly((await reader.readexactly(2))[1])
+        tried.add((connect.rpartition(b"-")[2], connect[6]))  # the name and the protocol level
+        writer.write(b"\x20\x02\x00\x01")
+        writer.close()
+
+    async with await asyncio.start_server(refuse, "127.0.0.1", office.broker.port):
+        alone, member = office.spawn(), office.spawn(keys="group: all, name: member")
+        await until(lambda: "write `part`" in member.log() and "waiting" in alone.log())
+    assert tried == {(b"main", 5), (b"main", 4), (b"member", 5)}
 
 
 async def test_refused_passwords_are_explained_and_never_logged(office, site):
