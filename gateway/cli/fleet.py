@@ -15,6 +15,7 @@ from gateway.cli.main import printable
 from gateway.config.load import read
 from gateway.config.office import load_office
 from gateway.config.vehicle import VehicleConfiguration
+from gateway.devices import registry
 from gateway.errors import GatewayError, InputError
 from gateway.fleet.messages import LONGEST_LIFE, Order
 from gateway.fleet.office import Fleet, Member, fleet_at
@@ -58,7 +59,7 @@ def status(office: Path, as_json: bool, gateways: tuple[str, ...]) -> None:
 @click.argument("file", type=PATH)
 @click.argument("gateways", nargs=-1, required=True)
 def push(office: Path, as_json: bool, wait: float, file: Path, gateways: tuple[str, ...]) -> None:
-    """Publish the vehicle configuration in FILE. Exits 1 if a gateway refuses it.
+    """Publish the configuration in FILE. Exits 1 if it is refused or differs anywhere.
 
     GATEWAYS are ids, or patterns such as 'plow-*' or '*' for those that the broker knows.
     """
@@ -74,6 +75,8 @@ def push(office: Path, as_json: bool, wait: float, file: Path, gateways: tuple[s
     _show(members := tasks.run(publish()), as_json)
     if any(member.standing()[0] == "refused" for member in members):
         raise GatewayError("Where it was refused, the configuration in force stays.")
+    if any(member.standing()[0] == "differs" for member in members):
+        raise GatewayError("Where it differs, not all that was asked for is being recorded.")
 
 
 @fleet.command()
@@ -89,6 +92,12 @@ def send(
     """Run a device command on one gateway, and print the answer as JSON."""
     if not 0 < expires <= LONGEST_LIFE / 2:  # the rest is for the difference between the clocks
         raise click.BadParameter("write up to 30min", param_hint="--expires")
+    for driver in registry.known():
+        if any(
+            each.secrets() and each.command == command.lower()
+            for each in registry.find(driver).commands
+        ):
+            raise InputError(f"{command} holds a secret, which no broker should see")
     typed = {
         "id": secrets.token_hex(8),
         "expires": datetime.now(UTC) + timedelta(seconds=expires),

@@ -15,6 +15,7 @@ COMMANDS = (
     "scan",
     "init",
     "check",
+    "reload",
     "status",
     "tail",
     "capture",

@@ -17,6 +17,8 @@ from gateway.errors import InputError, SpoolDamagedError, SpoolError
 
 log = structlog.get_logger()
 
+LONGEST_REBUILD = 1200.0  # as long as the unit allows for one at the start
+
 
 @click.command()
 @config_option()
@@ -30,12 +32,13 @@ def run(config_path: Path, log_level: str) -> None:
 async def _run(path: Path) -> None:
     stop, reload = signals.stop_flag(), signals.flag_on(signal.SIGHUP)
     daemon, status = Daemon(_load(path)), 0
+    daemon.read_file = lambda: _load(path)
     while True:
         try:
-            await daemon.run(until=_serve(daemon, path, stop, reload))
+            await daemon.run(until=_serve(daemon, stop, reload))
         except SpoolDamagedError:
             if not stop.is_set():
-                daemon = daemon.successor()
+                daemon = await _rebuilt(daemon)
                 continue
         except SpoolError as error:
             log.error("stopped", reason=str(error))
@@ -45,19 +48,29 @@ async def _run(path: Path) -> None:
         os._exit(status)
 
 
-async def _serve(daemon: Daemon, path: Path, stop: asyncio.Event, reload: asyncio.Event) -> None:
+async def _rebuilt(daemon: Daemon) -> Daemon:
+    limit = tasks.now() + LONGEST_REBUILD
+    watchdog = systemd.feed_watchdog(lambda: (tasks.now() < limit, "rebuilding the spool"))
+    feeding = asyncio.create_task(watchdog)
+    try:
+        return await daemon.successor()
+    finally:
+        feeding.cancel()
+
+
+async def _serve(daemon: Daemon, stop: asyncio.Event, reload: asyncio.Event) -> None:
     systemd.notify("READY=1")
     watchdog = systemd.feed_watchdog(daemon.condition)
-    await tasks.race(stop.wait(), _reload_on(reload, daemon, path), watchdog)
+    await tasks.race(stop.wait(), _reload_on(reload, daemon), watchdog)
     systemd.notify("STOPPING=1")
 
 
-async def _reload_on(flag: asyncio.Event, daemon: Daemon, path: Path) -> None:
+async def _reload_on(flag: asyncio.Event, daemon: Daemon) -> None:
     while await flag.wait():
         flag.clear()
         systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
         try:
-            await daemon.reload(await tasks.in_thread(lambda: _load(path)))
+            await daemon.reload(await tasks.in_thread(daemon.read_file))
         except InputError as error:
             log.error("the configuration in force stays", reason=str(error))
         systemd.notify("READY=1")

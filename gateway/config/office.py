@@ -4,7 +4,6 @@ from pathlib import Path
 
 from pydantic import Field
 
-from gateway.config.collector import CollectorSettings
 from gateway.config.load import read
 from gateway.settings import Settings
 from gateway.uplinks.servers import BrokerSettings
@@ -12,7 +11,8 @@ from gateway.uplinks.servers import BrokerSettings
 
 class Office(Settings):
     broker: BrokerSettings = Field(examples=['{url: "mqtts://broker.example"}'])
-    collector: CollectorSettings | None = None
+    collector: object = None
+    """Not looked into here, so that `gateway fleet` needs no database password."""
 
 
 def load_office(path: Path) -> Office:

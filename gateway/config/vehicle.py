@@ -53,14 +53,16 @@ class VehicleConfiguration(Settings):
             name = local.remote.uplink
             uplinks[name] = uplinks[name].model_copy(update={"interval": self.report_every})
         config = local.model_copy(update={"devices": devices, "uplinks": uplinks})
-        if mistakes := [f"{each.dotted_key}: {each.text}" for each in self._misfits(config)]:
+        if mistakes := [f"{each.dotted_key}: {each.text}" for each in self._misfits(local, config)]:
             raise InputError("\n".join(mistakes))
         return config
 
-    def _misfits(self, config: Config) -> Iterator[Finding]:
+    def _misfits(self, local: Config, config: Config) -> Iterator[Finding]:
         for name in self.devices:
             device = config.devices[name]
-            for key, text in device.mistakes():
+            known = {each.key for each in local.devices[name].warnings()}
+            unwise = [each for each in device.warnings() if each.key not in known]
+            for key, text in [*device.mistakes(), *unwise]:  # nobody is there to read a warning
                 yield Finding(("devices", name, *key), text)
             own = getattr(device, "library_revision", None)
             if own and self.library_revision not in (None, own):

@@ -36,7 +36,7 @@ async def execute(
         )
 
     try:
-        with port.context.tap.muted() if command.secrets() else contextlib.nullcontext():
+        with port.context.confidential() if command.secrets() else contextlib.nullcontext():
             answer = await _run(command, port, progress)
     except asyncio.CancelledError:
         record("stopped")

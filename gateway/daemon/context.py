@@ -111,6 +111,9 @@ class DeviceContext(Context):
     async def stored(self) -> None:
         await self._shared.recorder.reach(self._ticket)
 
+    def confidential(self) -> contextlib.AbstractContextManager[None]:
+        return self.tap.muted()
+
     def advise(self, text: str) -> None:
         if text != self.advice:
             self.advice = text

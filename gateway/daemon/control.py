@@ -1,4 +1,4 @@
-"""The Unix socket behind `gateway send`, `status`, `resend` and `capture`, from both ends.
+"""The Unix socket behind `gateway send`, `status` and the like, from both ends.
 
 A client sends one request as a line of JSON. The daemon answers with any number of `progress` lines
 and then one `answer` or `error`. A client that closes its sending side stops its command.
@@ -34,7 +34,7 @@ _CREDENTIALS = struct.Struct("iII")
 
 
 class Request(Model):
-    action: Literal["status", "send", "resend", "capture"]
+    action: Literal["status", "send", "resend", "capture", "reload"]
     device: str = ""
     command: str = ""
     arguments: dict[str, str] = Field(default_factory=dict, repr=False)

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Coroutine, Mapping
+from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
 from datetime import datetime
 from typing import Any, Self
@@ -18,6 +18,7 @@ from gateway.daemon.control import ControlServer, Request
 from gateway.daemon.events import Reloaded, Started, Stopped
 from gateway.daemon.forwarding import Forwarding
 from gateway.daemon.option import Option
+from gateway.daemon.orders import allow_for_lost_ids
 from gateway.daemon.port import DriverFactory, Opener, Port
 from gateway.daemon.pushed import Pushed
 from gateway.daemon.recorder import Recorder
@@ -51,10 +52,11 @@ class Daemon:
         clock: Clock | None = None,
         opener: Opener = open_link,
         writer: Executor | None = None,
+        spool: Spool | None = None,
     ) -> None:
         self.local = config
         """As the file has it."""
-        self.spool = Spool(config.spool, config.id)
+        self.spool = spool or Spool(config.spool, config.id)
         self.stamper = Stamper(clock or Clock())
         self._writer = writer or ThreadPoolExecutor(1, "spool")
         self.recorder = Recorder(self.spool, self._writer, self.stamper.stamp)
@@ -66,6 +68,8 @@ class Daemon:
         self.config = self.pushed.over(config)
         """With what the office has pushed."""
         self.changing = asyncio.Lock()
+        self.read_file: Callable[[], Config] = lambda: self.local
+        """For `gateway reload`."""
         self._forwarding = Forwarding(config.id, self._shared, self._own, self.status)
         self._page = Option(
             "web",
@@ -101,9 +105,11 @@ class Daemon:
         async with self.running():
             await tasks.race(until, self._first_failure(), self.recorder.damaged.wait())
 
-    def successor(self) -> "Daemon":
+    async def successor(self) -> "Daemon":
         """After SpoolDamagedError: a daemon on the rebuilt spool, with what this one had queued."""
-        daemon = Daemon(self.local, clock=self.stamper.clock, opener=self._opener)
+        spool = await tasks.in_thread(lambda: Spool(self.local.spool, self.local.id))
+        daemon = Daemon(self.local, clock=self.stamper.clock, opener=self._opener, spool=spool)
+        daemon.read_file = self.read_file
         daemon.recorder.put(self.recorder.unstored, {})
         return daemon
 
@@ -131,6 +137,7 @@ class Daemon:
         if damage := self.spool.damage:
             log.error("the spool was damaged and has been rebuilt", **dict(damage))
             self._own.emit(damage)
+            allow_for_lost_ids(self._own)
         self._services = [
             asyncio.create_task(self.recorder.run()),
             asyncio.create_task(self._tick()),
@@ -138,16 +145,18 @@ class Daemon:
         for name in _parts(config):
             self._start_part(name)
 
-    async def reload(self, config: Config) -> None:
-        """Take up a new local configuration, and restart only the parts that differ."""
+    async def reload(self, config: Config) -> list[str]:
+        """Take up a new local configuration. Returns the parts that differ and were restarted."""
         old = self.local
         if fixed := [key for key in _NEED_RESTART if getattr(config, key) != getattr(old, key)]:
             raise InputError(f"a change of {' or '.join(fixed)} needs a restart")
         async with self.changing:
             self.local = config
-            changed = await self._change() + await self._configure_options()
+            options = await self._configure_options()
+            changed = await self._change() + options
         log.info("reloaded", restarted=changed)
         self._own.emit(Reloaded(restarted=changed))
+        return changed
 
     async def take_up_pushed(self) -> None:
         async with self.changing:
@@ -159,7 +168,9 @@ class Daemon:
         return await self._page.configure(self.local.web) + await self._remote.configure(connection)
 
     async def _change(self) -> list[str]:
+        """The ports start last, so that the record of the change comes before any of theirs."""
         old, config = self.config, self.pushed.over(self.local)
+        uplinks = await self._forwarding.configure(config.uplinks)
         before, after = _parts(old), _parts(config)
         rezoned = config.timezone != old.timezone
         changed = [
@@ -175,7 +186,7 @@ class Daemon:
             self.ports.pop(name, None)
             if name in after:
                 self._start_part(name)
-        return changed + await self._forwarding.configure(config.uplinks)
+        return changed + uplinks
 
     async def status(self) -> dict[str, Any]:
         uplinks = await self._forwarding.status()
@@ -203,6 +214,7 @@ class Daemon:
             "uplinks": uplinks,
             "page": self.page_url,
             "revision": self.pushed.report.revision,
+            "accepts_configuration": self.pushed.report.accepts,
         }
 
     async def send(
@@ -232,6 +244,9 @@ class Daemon:
     async def _answer(self, request: Request, user: str, progress: Progress) -> Answer:
         if request.action == "status":
             return await self.status()
+        if request.action == "reload":  # shielded from a client that hangs up halfway
+            config = await tasks.in_thread(self.read_file)
+            return {"restarted": await asyncio.shield(self.reload(config))}
         if request.action == "capture":
             return await self.capture(request.device, request.seconds, progress)
         if request.action == "resend":

@@ -35,7 +35,7 @@ class CommandRun(Event):
     arguments: dict[str, Any]
     """Without the secret ones."""
     by: str
-    outcome: Literal["done", "failed", "stopped", "refused"]
+    outcome: Literal["done", "failed", "stopped", "started", "refused"]
     answer: dict[str, Any] | None
     error: str | None
     remote_id: str | None = None

@@ -51,6 +51,7 @@ class Remote:
         assert isinstance(settings, MqttSettings)
         self._gateway, self._id, self._settings = gateway, gateway.local.id, settings
         self._client_id = f"{settings.client(self._id, uplink)}-remote"
+        self._accepts = gateway.local.remote.configuration
         self._orders = Orders(context, gateway.ports)
         self._commands: asyncio.Queue[tuple[bytes, bool]] = asyncio.Queue(WAITING)
         self._results: deque[Result] = deque(maxlen=WAITING)
@@ -58,7 +59,11 @@ class Remote:
         self._offered, self._to_say = asyncio.Event(), asyncio.Event()
 
     async def run(self) -> None:
-        await tasks.race(self._stay_connected(), self._run_commands(), self._configure())
+        try:
+            await tasks.race(self._stay_connected(), self._run_commands(), self._configure())
+        finally:
+            while not self._commands.empty():
+                self._orders.turn_away(self._commands.get_nowait()[0], "the gateway is stopping")
 
     async def _stay_connected(self) -> None:
         complaint = None
@@ -80,7 +85,7 @@ class Remote:
     async def _converse(self, broker: Broker) -> None:
         broker.on_message, said = self._hear, None
         await broker.subscribe(topic(self._id, messages.COMMANDS))
-        if self._gateway.pushed.report.accepts:
+        if self._accepts:
             await broker.subscribe(topic(self._id, messages.DESIRED))
         while True:
             self._to_say.clear()
@@ -104,7 +109,7 @@ class Remote:
             self._desired = payload
             self._offered.set()
         elif self._commands.full():
-            self._answer(self._orders.refuse(None, f"{WAITING} commands are waiting"))
+            self._answer(self._orders.turn_away(payload, f"{WAITING} commands are waiting"))
         elif not (retained and payload == self._retained_command):  # it comes at each connection
             self._retained_command = payload if retained else self._retained_command
             self._commands.put_nowait((payload, retained))

@@ -24,7 +24,7 @@ class Tap:
     @contextlib.contextmanager
     def muted(self) -> Iterator[None]:
         """In both directions, since an adapter may echo a secret."""
-        self.remark("left out: the traffic during a command that holds a secret")
+        self.remark("left out: the traffic of an exchange that holds a secret")
         self._secrets += 1
         try:
             yield

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from datetime import datetime, tzinfo
 from typing import Any, ClassVar, Generic, Literal, Protocol, Self, TypeVar
@@ -95,6 +96,10 @@ class Context(ABC):
     @abstractmethod
     def has_room(self) -> bool:
         """False also while the spool is full of unsent records, and drops some to take more."""
+
+    @abstractmethod
+    def confidential(self) -> AbstractContextManager[None]:
+        """Keeps the traffic during a block out of any capture."""
 
     @abstractmethod
     def advise(self, text: str) -> None:

@@ -61,6 +61,8 @@ class Presence(BaseModel):
     """Of the status, all that matters here."""
 
     state: str
+    accepts_configuration: bool | None = None
+    """Newer than the report, which stays retained when `remote` is taken out of the file."""
 
 
 class Result(BaseModel):

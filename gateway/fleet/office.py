@@ -32,6 +32,7 @@ class Member:
 
     id: str
     online: bool | None = None
+    accepts: bool | None = None
     desired: dict[str, Any] | None = None
     report: Report | None = None
 
@@ -40,7 +41,7 @@ class Member:
         report, wanted = self.report, self.desired
         if wanted is None:
             return "local" if not (report and report.revision) else "differs", "nothing is pushed"
-        if report and not report.accepts:
+        if self.accepts is False or (report and not report.accepts):
             return "differs", "its file does not allow `remote.configuration`"
         if report and report.refused and report.refused.digest == digest(wanted):
             return "refused", report.refused.reason
@@ -110,7 +111,7 @@ class Fleet:
         await self._wait(lambda: result.done() or offline(), lifetime + ANSWER_GRACE)
         if not result.done():
             why = "is offline." if offline() else "has not answered; is `remote` set in its file?"
-            raise GatewayError(f"{gateway} {why} If {order.id} ran, it left a record.")
+            raise GatewayError(f"{gateway} {why} If {order.id} began, it left a record.")
         return result.result()
 
     async def _wait(self, condition: Callable[[], bool], seconds: float) -> None:
@@ -128,7 +129,9 @@ class Fleet:
             self._news.set()
         with contextlib.suppress(InputError, ValidationError):
             if leaf == messages.STATUS:
-                member.online = Presence.model_validate_json(payload).state == "online"
+                presence = Presence.model_validate_json(payload)
+                member.online = presence.state == "online"
+                member.accepts = presence.accepts_configuration
             elif leaf == messages.DESIRED:
                 member.desired = messages.parse(payload)
             elif leaf == messages.REPORTED:
@@ -141,7 +144,7 @@ class Fleet:
 
 def _has_answered(member: Member) -> bool:
     report, wanted = member.report, digest(member.desired)
-    if not (member.online and report and report.accepts):
+    if not (member.online and member.accepts and report):
         return True
     if report.digest == wanted:
         return None not in report.granted.values()

@@ -3,6 +3,7 @@
 import contextlib
 import fnmatch
 import functools
+import os
 import sqlite3
 import zlib
 from collections.abc import Iterator
@@ -59,7 +60,9 @@ class SpoolReader:
         self.damaged: dict[int, int] = {}
         """For each block that could not be read, its last seq and its number of records."""
         try:
-            self._file.open("rb").close()
+            # Not opened to find out: closing it would drop the locks of a writer in this process.
+            if self._file.stat() and not os.access(self._file, os.R_OK):
+                raise PermissionError
             self._db = sqlite3.connect(f"{self._file.absolute().as_uri()}?mode=ro", uri=True)
             try:
                 self._load()

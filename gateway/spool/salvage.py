@@ -14,7 +14,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from gateway.errors import SpoolDamagedError
+from gateway.errors import SpoolDamagedError, SpoolError
 from gateway.records import Alarm
 from gateway.spool import schema
 from gateway.spool.blocks import DICTIONARY, Header, Tier, compress, unpack
@@ -49,17 +49,10 @@ def verify(db: sqlite3.Connection, dictionary: bytes) -> None:
 def rebuild(folder: Path, reason: str) -> SpoolDamaged:
     """The damaged files move only once the new one is whole, so this may be interrupted."""
     file, new = folder / schema.FILE_NAME, rebuilt_file(folder)
-    new.unlink(missing_ok=True)
-    new.touch(0o600)
-    with contextlib.closing(sqlite3.connect(new, isolation_level=None)) as db:
-        schema.set_page_layout(db)
-        db.execute("PRAGMA journal_mode = MEMORY")
-        dictionary = dict(_readable(file, "SELECT key, value FROM meta")).get("dictionary")
-        with schema.transaction(db):
-            schema.create(db)
-            salvaged = _copy_records(file, dictionary, db)
-            state = _readable(file, "SELECT device, key, value FROM state")
-            db.executemany("INSERT OR IGNORE INTO state VALUES (?, ?, ?)", filter(_is_state, state))
+    try:
+        salvaged = _make(new, file)
+    except (SpoolError, sqlite3.Error) as error:  # most likely, no room for both
+        salvaged, reason = _make(new, None), f"{reason}; nothing could be salvaged: {error}"
     aside = Path(tempfile.mkdtemp(prefix=time.strftime("damaged-%Y%m%d-"), dir=folder))
     for path in (log_of(file), folder / f"{file.name}-shm", file):
         with contextlib.suppress(FileNotFoundError):
@@ -67,6 +60,23 @@ def rebuild(folder: Path, reason: str) -> SpoolDamaged:
     new.rename(file)
     (folder / MARKER).unlink(missing_ok=True)
     return SpoolDamaged(reason=reason, moved_to=str(aside), salvaged=salvaged)
+
+
+def _make(new: Path, old: Path | None) -> int:
+    """Returns how many records it has."""
+    new.unlink(missing_ok=True)
+    new.touch(0o600)
+    with contextlib.closing(sqlite3.connect(new, isolation_level=None)) as db:
+        schema.set_page_layout(db)
+        db.execute("PRAGMA journal_mode = MEMORY")
+        with schema.transaction(db):
+            schema.create(db)
+            if old is None:
+                return 0
+            state = _readable(old, "SELECT device, key, value FROM state")
+            db.executemany("INSERT OR IGNORE INTO state VALUES (?, ?, ?)", filter(_is_state, state))
+            dictionary = dict(_readable(old, "SELECT key, value FROM meta")).get("dictionary")
+            return _copy_records(old, dictionary, db)
 
 
 def rebuilt_file(folder: Path) -> Path:

@@ -51,6 +51,7 @@ class Spool:
         try:
             self._open()
         except SpoolDamagedError as error:
+            self._lock.give_up_ballast()
             self.damage = salvage.rebuild(self.folder, str(error))
             self._open()
         except SpoolError:

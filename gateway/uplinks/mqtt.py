@@ -150,4 +150,9 @@ class MqttTransport(Transport[MqttSettings]):
 
 def _states(status: dict[str, Any]) -> object:
     links = [device["state"] for device in status["devices"].values()]
-    return links, status["spool"]["fault"], status["position"] is None
+    return (
+        links,
+        status["spool"]["fault"],
+        status["position"] is None,
+        status["accepts_configuration"],
+    )

@@ -90,6 +90,10 @@ class Board:
         if record["type"] == "gateway.started":
             for table in (self._spreading, self._lost, self._lanes, self._stations):
                 table.clear()
+        elif record["type"] == "gateway.reloaded":
+            gone = data["restarted"]
+            self._lanes = {key: each for key, each in self._lanes.items() if key[0] not in gone}
+            self._stations = {k: each for k, each in self._stations.items() if k[0] not in gone}
         elif record["type"] == "gateway.link" and data["state"] != "up":
             self._spreading.pop(record["device"], None)
         elif record["type"] == "gateway.position":
@@ -137,6 +141,7 @@ class Board:
         lane = self._lanes.setdefault(key, new)
         lane["name"] = data["name"]
         if kind == "adec.vehicle":
+            lane["answering"] = True
             speeds = self._speeds.setdefault(key, deque(maxlen=VEHICLES))
             speeds.append(Sample(time, data["speed_kmh"]))
         elif kind == "adec.detector":
@@ -152,7 +157,8 @@ class Board:
         kind, data = record["type"], record["data"]
         key = record["device"], data["plc"], data.get("unit")
         if kind in ("sunguide.status", "sunguide.station") or key in self._stations:
-            station = self._stations.setdefault(key, {"device": key[0], "answering": True})
+            station = self._stations.setdefault(key, {"device": key[0]})
+            station["answering"] = True  # unless this record says otherwise
             shown = ("plc", "unit", "name", "lamp", "switch", "answering")
             station |= {name: data[name] for name in shown if name in data}
 

@@ -46,7 +46,9 @@ async def test_an_allowed_command_runs_once_even_across_a_restart_and_each_leave
     records = [
         (each["remote_id"], each["by"], each["outcome"]) for each in bench.data("gateway.command")
     ]
-    assert records == [("one", "remote ann", outcome) for outcome in ("done", "refused", "refused")]
+    assert records == [
+        ("one", "remote ann", outcome) for outcome in ("started", "done", "refused", "refused")
+    ]
 
 
 @pytest.mark.parametrize(
@@ -92,7 +94,7 @@ async def test_nothing_runs_without_a_trusted_clock_or_a_disk_to_note_its_id(ben
     bench.synchronised = False
     async with bench.run(TRUCK):
         assert "unverified" in (await order(id="two")).error
-    assert set(bench.values("gateway.command", "outcome")) == {"refused"}
+    assert "done" not in bench.values("gateway.command", "outcome")
 
 
 async def test_ids_are_bounded_and_a_clock_that_goes_back_revives_none(bench, order, monkeypatch):
@@ -120,3 +122,16 @@ async def test_ids_are_bounded_and_a_clock_that_goes_back_revives_none(bench, or
 async def test_a_mistake_in_the_list_is_explained(bench, right, wrong, message):
     with pytest.raises(InputError, match=message):
         bench.configure(TRUCK.replace(right, wrong))
+
+
+async def test_a_rebuild_that_loses_the_ids_lets_none_run_again(bench, order):
+    bench.simulate(Md30Simulator)
+    async with bench.run(TRUCK):
+        assert (await order()).outcome == "done"
+    with (bench.folder / "spool/spool.db").open("r+b") as file:
+        file.write(bytes(100))
+    async with bench.run(TRUCK):
+        assert "was rebuilt" in (await order()).error
+        bench.system_offset += 3700
+        await asyncio.sleep(10)
+        assert (await order(life=3760)).outcome == "done"

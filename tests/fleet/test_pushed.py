@@ -164,3 +164,9 @@ def test_any_json_is_taken_or_explained_and_moves_no_port(which, keys):
         assert str(error).startswith("devices.")  # noqa: PT017
     else:
         assert [link.port for _, link in config.links()] == [link.port for _, link in local.links()]
+
+
+def test_what_would_be_a_warning_in_the_local_file_is_refused():
+    slow = validated(VehicleConfiguration, device("lanes", "adec", poll="50s"))
+    with pytest.raises(InputError, match="poll faster"):
+        slow.over(load(ROOT / "config/roadside.yaml").config)

@@ -2,6 +2,8 @@ import contextlib
 import random
 import sqlite3
 import stat
+import subprocess
+import sys
 from datetime import timedelta
 
 import pytest
@@ -203,3 +205,13 @@ def test_marks_outlive_the_process(tmp_path):
             Marks(tmp_path, "lanes")[0],
             Marks(tmp_path, "other")[255],
         ) == (1, 0, 0)
+
+
+def test_a_reader_in_the_writers_process_leaves_it_safe_from_other_programs(tmp_path):
+    look = "import sqlite3; (db := sqlite3.connect('spool.db')).execute('SELECT * FROM meta')"
+    look += "; db.close()"
+    with opened(tmp_path) as spool:
+        spool.append([entry(Note())], {}, NOW)
+        read(tmp_path)
+        subprocess.run([sys.executable, "-c", look], cwd=tmp_path, check=True)
+        assert (tmp_path / "spool.db-wal").exists()

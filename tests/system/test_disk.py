@@ -7,6 +7,7 @@ import random
 import sqlite3
 import sys
 import time
+from pathlib import Path
 
 import pytest
 
@@ -137,3 +138,16 @@ async def test_damage_met_while_running_is_mended_without_a_restart(site, fleet)
     assert "will be rebuilt" in site.log.read_text()
     assert [data["salvaged"] for data in site.data("gateway.spool_damaged")] == [1000]
     assert (daemon.poll(), fleet.lost(site)) == (None, [])
+
+
+async def test_with_no_room_to_salvage_a_damaged_spool_recording_still_goes_on(site, disk):
+    disk.memory("12m")
+    rng = random.Random(6)
+    site.prefill(Note(text=rng.randbytes(5000).hex()) for _ in range(500))
+    (disk.point / "damaged").touch()
+    (disk.point / "other").write_bytes(bytes(8_000_000))
+    site.configure(PLACE)
+    site.start()
+    (alarm,) = await until(lambda: site.data("gateway.spool_damaged"))
+    assert (alarm["salvaged"], "disk is full" in alarm["reason"]) == (0, True)
+    assert (Path(alarm["moved_to"]) / "spool.db").stat().st_size > 2_500_000

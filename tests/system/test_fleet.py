@@ -7,6 +7,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from gateway.config.office import load_office
 from gateway.config.vehicle import digest
 from gateway.devices.clearroads.simulator import ClearRoadsSimulator
 from gateway.devices.md30.simulator import Md30Simulator
@@ -94,6 +95,13 @@ async def test_a_truck_that_was_off_takes_up_a_push_refuses_a_bad_one_and_keeps_
         True,
     )
 
+    allowing = site.config.read_text()
+    site.config.write_text(allowing.partition("remote:")[0])
+    assert "remote" in (await site.acall("reload", "-c", site.config)).stdout
+    await until(lambda: guarded.statuses()[-1].get("accepts_configuration") is False)
+    assert "does not allow" in (await fleet(site, "status")).stdout
+    site.config.write_text(allowing)
+
     daemon.kill()
     guarded.process.terminate()
     await asyncio.to_thread(daemon.wait)
@@ -118,15 +126,18 @@ async def test_a_listed_command_runs_and_a_retained_or_repeated_one_does_not(sit
     refused = await fleet(site, "send", "test", "road", "restart")
     assert (refused.returncode, "does not allow it" in refused.stderr) == (1, True)
 
+    secret = await fleet(site, "send", "test", "interlock", "override", "code=73914")
+    assert (secret.returncode, "holds a secret" in secret.stderr) == (2, True)
+
     sent = next(m.payload for m in guarded.messages if m.topic.endswith("/commands"))
     expires = (datetime.now(UTC) + timedelta(minutes=5)).isoformat()
     async with client(guarded, "office") as office:
         for name, retain in (("twice", False), ("twice", False), ("kept", True)):
             order = json.dumps(json.loads(sent) | {"id": name, "expires": expires}).encode()
             await publish(office, "gateway/test/commands", order, retain)
-    await until(lambda: len(site.records("gateway.command")) == 5)
+    await until(lambda: len(site.records("gateway.command")) == 7)
     outcomes = [(each["remote_id"], each["outcome"]) for each in site.data("gateway.command")]
-    assert outcomes[2:] == [("twice", "done"), ("twice", "refused"), ("kept", "refused")]
+    assert outcomes[4:] == [("twice", "done"), ("twice", "refused"), ("kept", "refused")]
     assert site.uplink()["last_error"] is None
 
 
@@ -179,3 +190,9 @@ async def test_the_status_of_a_thousand_is_whole_and_one_that_talks_nonsense_hid
         result.stderr
         == "Of 1001: 900 online, 500 behind, 500 current, 100 offline, 1 unknown, 1 local.\n"
     )
+
+
+def test_the_fleet_commands_need_none_of_the_collectors_secrets(tmp_path):
+    file = tmp_path / "office.yaml"
+    file.write_text("broker: {url: 'mqtt://127.0.0.1'}\ncollector: {password: '${NOT_SET}'}")
+    assert load_office(file).broker.server == "mqtt://127.0.0.1"

@@ -128,5 +128,5 @@ def test_the_install_script_provides_what_the_unit_needs_and_keeps_an_edited_fil
     unit = (tmp_path / "etc/systemd/system/gateway.service").read_text()
     for path in re.findall(r"/(?:opt|etc)/\S+", unit):
         assert (tmp_path / path[1:]).exists()
-    check = re.search(r"ExecReload=(.*)", unit)[1]
-    subprocess.run(f"{tmp_path}{check}".split(), env={"GATEWAY_CONFIG": config}, check=True)
+    program = re.search(r"ExecStart=(\S+)", unit)[1]
+    subprocess.run([f"{tmp_path}{program}", "check"], env={"GATEWAY_CONFIG": config}, check=True)

@@ -78,6 +78,9 @@ async def test_sighup_reloads_and_a_bad_file_changes_nothing(site):
     site.configure("position: {source: fixed, lat: 3, lon: 2}")
     daemon.send_signal(signal.SIGHUP)
     await until(lambda: [fix["lat"] for fix in site.data("gateway.position")] == [1, 3])
+    site.config.write_text(site.config.read_text().replace("id: test", "id: other"))
+    refused = site.call("reload", "-c", site.config)
+    assert (refused.returncode, refused.stderr) == (2, "a change of id needs a restart\n")
 
 
 async def test_logs_on_a_terminal_are_lines_to_read(site, terminal):

@@ -62,9 +62,10 @@ async def test_a_capture_outlasts_a_reload_and_leaves_out_an_override_code(bench
         await asyncio.sleep(20)
         assert (await bench.send("override", code="73914", hours=1))["accepted"]
         await capture
-    before, _, after = "\n".join(lines).partition("# left out")
+    before, _, after = "\n".join(lines).rpartition("# left out")
     assert ("-> 06" in before, "-> 06" in after) == (True, True)
     assert "33 39 31 34" not in before + after
+    assert b",ON".hex(" ").upper() not in before + after  # the end of the information reply
 
 
 async def test_a_slow_reader_is_told_what_it_missed(tmp_path):

@@ -90,3 +90,19 @@ async def test_a_station_shows_its_present_state(bench):
         await asyncio.sleep(60)
     first, second = board_of(bench).live(bench.now)["stations"]
     assert (first["switch"], first["answering"], second["answering"]) == ("normal", True, False)
+
+
+async def test_after_a_reload_a_station_that_answers_is_shown_so_and_a_removed_one_is_gone(bench):
+    async with bench.device(
+        "driver: sunguide, stations: [{plc: 1, unit: 1}, {plc: 2, unit: 1}]"
+    ) as daemon:
+        await asyncio.sleep(60)
+        bench.simulate(SunGuideSimulator, units="1")
+        await daemon.reload(
+            bench.configure(
+                "devices: {dev: {driver: sunguide, port: dev, stations: [{plc: 1, unit: 1}]}}"
+            )
+        )
+        await asyncio.sleep(10)
+    (station,) = board_of(bench).live(bench.now)["stations"]
+    assert (station["plc"], station["answering"]) == (1, True)

@@ -136,9 +136,9 @@ class VbsDriver(Driver[VbsSettings, Packet]):
         self.context.emit(clock)
 
     async def information(self) -> Information:
-        return Information.of(
-            await self.request(Number.INFORMATION, fits=lambda r: r.count(",") == 5)
-        )
+        with self.context.confidential():  # the reply has the offset from which codes are made
+            reply = await self.request(Number.INFORMATION, fits=lambda r: r.count(",") == 5)
+        return Information.of(reply)
 
     async def read_clock(self) -> ClockCheck:
         reply, now = await self.request(Number.GET_TIME), self.context.stamp().time

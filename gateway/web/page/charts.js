@@ -64,11 +64,11 @@ export function map(track, layer, heading, width) {
 }
 
 // `lines` gives each style its column and its name.
-export function plot({ columns, rows }, lines, width, range) {
+export function plot({ columns, rows }, now, lines, width, range) {
   const [height, left, bottom] = [170, 40, 30];
-  const end = rows.at(-1)[0];
-  const shown = rows.filter(([time]) => time >= end - PLOT_SPAN);
-  const start = Math.min(shown[0][0], end - 30);
+  const end = new Date(now) / 1000;
+  const shown = rows.filter(([time]) => time >= end - PLOT_SPAN && time <= end);
+  const start = Math.min(shown[0]?.[0] ?? end - PLOT_SPAN, end - 30);
   const series = Object.entries(lines).map(([style, [key]]) => [style, columns.indexOf(key)]);
   const values = series.flatMap(([, at]) => shown.map((row) => row[at])).filter((v) => v != null);
   const ticks = range ?? ticksAround(values.length ? values : [0]);

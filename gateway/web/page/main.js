@@ -45,8 +45,8 @@ function showCharts() {
   section("road", sensors.length, (width) =>
     sensors.flatMap((sensor) => [
       ...(sensors.length > 1 ? [html("b", {}, `${sensor.device}, unit ${sensor.unit}`)] : []),
-      ...plot(sensor, { solid: ["grip", "grip"] }, width, [0, 0.5, 1]),
-      ...plot(sensor, temperatures, width),
+      ...plot(sensor, status.time, { solid: ["grip", "grip"] }, width, [0, 0.5, 1]),
+      ...plot(sensor, status.time, temperatures, width),
     ]),
   );
 }
