@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 FUZZ_SECONDS ?= 60
 
-.PHONY: demo test power-cuts fuzz bench lint format clean
+.PHONY: demo test power-cuts fuzz bench bench-fleet lint format clean
 
 demo: $(VENV)/.installed
 	@$(BIN)/gateway demo $(ARGS)
@@ -20,8 +20,12 @@ fuzz: $(VENV)/.installed-dev
 	for parser in $$($(BIN)/python -m tests.fuzz); do \
 		$(BIN)/python -m tests.fuzz $$parser -max_total_time=$(FUZZ_SECONDS) || exit; done
 
-bench: $(VENV)/.installed-dev
-	$(BIN)/python -m benchmarks.forwarding
+bench: $(VENV)/.installed-dev $(VENV)/thingsboard/.installed
+	@$(BIN)/python -m compileall -q gateway
+	@$(BIN)/python -m benchmarks $(ARGS)
+
+bench-fleet: $(VENV)/.installed-dev
+	@$(BIN)/python -m benchmarks.fleet $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -54,3 +58,9 @@ $(VENV)/wheels: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip wheel --quiet --disable-pip-version-check --wheel-dir $@.new . hatchling
 	rm $@.new/incab_gateway-*
 	mv $@.new $@
+
+# The benchmark's peer, in an environment of its own.
+$(VENV)/thingsboard/.installed: | $(BIN)/pip
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --disable-pip-version-check thingsboard-gateway==3.8.5 pyserial
+	@touch $@

@@ -135,12 +135,9 @@ async def bytes_on_the_wire() -> None:
 
 
 async def main() -> None:
+    print()  # these are not rows of the table
     await bytes_on_the_wire()
     with tempfile.TemporaryDirectory() as folder:
         fill_spool(Path(folder), BACKLOG)
         for uplink in ("", "batch: true"):
             await alarms_behind_a_backlog(Path(folder), uplink)
-
-
-if __name__ == "__main__":
-    asyncio.run(main())

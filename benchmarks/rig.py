@@ -1,17 +1,22 @@
 """What the benchmarks share: a daemon and a broker in a scratch folder, and readings."""
 
+import asyncio
 import contextlib
 import tempfile
-from collections.abc import AsyncIterator, Iterator
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from typing import Any
 
-from gateway import geo
+from gateway import geo, tasks
 from gateway.devices.md30.codec import MEASUREMENT, Measurement
 from gateway.devices.md30.events import Reading
 from gateway.devices.md30.simulator import Md30Options, Md30Simulator
 from gateway.links.base import BufferedLink
 from gateway.records import Position, Stamp
+from gateway.settings import validated
+from gateway.simulation.ports import PseudoTerminal
 from gateway.simulation.world import DEPOT, World
 from gateway.spool import Entry, Spool, SpoolSettings
 from tests.support.broker import Mosquitto
@@ -29,6 +34,37 @@ async def site_with_broker() -> AsyncIterator[tuple[Site, Mosquitto]]:
         broker = Mosquitto(site)
         await broker.start(general="set_tcp_nodelay true")
         yield site, broker
+
+
+@contextlib.asynccontextmanager
+async def simulated() -> AsyncIterator[Callable[..., tuple[Any, str]]]:
+    """Gives a function that starts a simulator, and returns it with its port's address."""
+    world, running, ports = World(), [], []
+
+    def start(device: Any, port: Any = None, **options: object) -> tuple[Any, str]:
+        ports.append(port := port or PseudoTerminal(device.baud))
+        simulator = device(port, world, validated(device.Options, options))
+        running.append(asyncio.create_task(simulator.run()))
+        return simulator, port.address
+
+    try:
+        yield start
+    finally:
+        await tasks.cancel(running)
+        for port in ports:
+            port.close()
+
+
+def cpu_seconds(pid: int) -> float:
+    """Of all its threads, by the process's own clock; see clock_getcpuclockid(3)."""
+    return time.clock_gettime(~pid << 3 | 2)
+
+
+async def cpu_share(pid: int, during: Awaitable[None]) -> float:
+    """In percent of one core."""
+    before, began = cpu_seconds(pid), time.monotonic()
+    await during
+    return (cpu_seconds(pid) - before) / (time.monotonic() - began) * 100
 
 
 def memory_mib(pid: int) -> float:
@@ -55,11 +91,11 @@ def road_entries(count: int) -> Iterator[Entry]:
         yield Entry("road", Reading.of(1, raw._replace(analysis_count=index % 65536)), stamp)
 
 
-def fill_spool(folder: Path, count: int) -> None:
+def fill_spool(folder: Path, count: int, at_once: int = 4000) -> None:
     with contextlib.closing(Spool(SpoolSettings(path=folder, max_size=10**10), "test")) as spool:
         entries = []
         for number, entry in enumerate(road_entries(count), 1):
             entries.append(entry)
-            if len(entries) == 4000 or number == count:
+            if len(entries) == at_once or number == count:
                 spool.append(entries, {}, entry.stamp)
                 entries = []

@@ -40,6 +40,7 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
+        _import_structlog_alone()
         command: click.Command = getattr(
             importlib.import_module(f"gateway.cli.{cmd_name}"), cmd_name
         )
@@ -54,6 +55,14 @@ class _Commands(click.Group):
             lines = (printable(line) for line in str(error).split("\n"))
             click.echo("\n".join(lines), err=True)
             sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def _import_structlog_alone() -> None:
+    """It would bring in rich wherever that is installed, which costs 5 MiB and is not used."""
+    if "rich" not in sys.modules:
+        sys.modules["rich"] = None  # type: ignore[assignment]
+        importlib.import_module("structlog")
+        del sys.modules["rich"]
 
 
 def printable(text: str) -> str:

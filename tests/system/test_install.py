@@ -130,3 +130,37 @@ def test_the_install_script_provides_what_the_unit_needs_and_keeps_an_edited_fil
         assert (tmp_path / path[1:]).exists()
     program = re.search(r"ExecStart=(\S+)", unit)[1]
     subprocess.run([f"{tmp_path}{program}", "check"], env={"GATEWAY_CONFIG": config}, check=True)
+
+
+async def test_the_manuals_plugin_works_when_installed_on_its_own(
+    site, terminal, offline, monkeypatch
+):
+    install = [
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--target",
+        site.folder / "extra",
+        ROOT / "docs/plugin",
+    ]
+    subprocess.run([sys.executable, *install], env=offline, check=True)
+    scale = terminal(9600)
+    site.configure(f"devices: {{hopper: {{driver: scale, port: {scale.address}}}}}")
+    assert site.call("check", "-c", site.config).returncode == 2
+    monkeypatch.setenv("PYTHONPATH", str(site.folder / "extra"))
+
+    async def weigh():
+        load = 1234
+        while chunks := await scale.read():
+            load = 0 if any(b"T" in chunk.data for chunk in chunks) else load
+            scale.write(b"W=%dkg\r\n" % load)
+
+    weighing = asyncio.create_task(weigh())
+    site.start()
+    assert (await until(lambda: site.data("scale.weight")))[0] == {"weight_kg": 1234}
+    tared = await site.acall("send", "-c", site.config, "hopper", "tare", "--yes")
+    weighing.cancel()
+    assert json.loads(tared.stdout) == {"weight_kg": 0}
+    assert '"weight_kg":7' in site.call("decode", "scale", "-", stdin="W=7kg\r").stdout
+    assert "scale.weight" in site.call("schema", "records").stdout

@@ -1,0 +1,136 @@
+"""Many links in one daemon, and a large spool against a smaller one."""
+
+import asyncio
+import contextlib
+import sqlite3
+import statistics
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from datetime import timedelta
+from pathlib import Path
+
+from benchmarks.rig import fill_spool, memory_mib, road_entries, simulated, site_with_broker
+from benchmarks.table import row
+from gateway.devices.md30.simulator import Md30Simulator
+from gateway.devices.sunguide.codec import Dialect, Message, Qualifier
+from gateway.devices.sunguide.simulator import SunGuideSimulator
+from gateway.simulation.ports import LOOPBACK, TerminalServer
+from gateway.spool import Selection, Spool, SpoolReader, SpoolSettings
+from tests.support.process import Site, free_port
+
+SERVERS, SENSORS, SECONDS = 200, 10, 30
+PATTERN = 40_000  # real readings, whose blocks are repeated to make a large spool
+REPEATS = 5
+
+
+async def many_links() -> None:
+    async with site_with_broker() as (site, broker), simulated() as simulate:
+        servers = [await TerminalServer().listen(LOOPBACK) for _ in range(SERVERS)]
+        sensors = [simulate(Md30Simulator) for _ in range(SENSORS)]
+        blocks = [f"driver: md30, port: {port}, interval: 25ms" for _, port in sensors]
+        for server in servers:
+            simulate(SunGuideSimulator, server, crash_every="0s")
+            blocks.append(
+                f"driver: sunguide, port: '{server.address}', stations: [{{plc: 1, unit: 1}}]"
+            )
+        devices = "".join(f"  d{number}: {{{block}}}\n" for number, block in enumerate(blocks))
+        site.configure(
+            f"devices:\n{devices}uplinks: {{o: {{kind: mqtt, url: '{broker.url}', batch: true}}}}"
+        )
+        daemon = site.spawn(sys.executable, Path(__file__).with_name("lagging.py"), site.config)
+        await asyncio.sleep(5)
+        alarm = Dialect().encode(Message(1, 2, Qualifier.BARRIER_EVENT, b"\1\1" + b"0" * 14))
+        for server in servers:
+            server.write(alarm)
+            await asyncio.sleep(SECONDS / SERVERS)
+        sent = sum(sensor.readings_sent for sensor, _ in sensors)
+        await asyncio.sleep(0.5)
+        daemon.terminate()
+        await asyncio.to_thread(daemon.wait)
+        lost = max(0, sent - len(site.records("md30.reading")))
+        lost += sum(each["count"] for each in site.data("md30.missed", "gateway.dropped"))
+        lost += SERVERS - len(site.records("sunguide.event"))
+        lags = map(float, (site.folder / "lag").read_text().split())
+        lag = statistics.quantiles(lags, n=100)[98] * 1000
+    figure = f"{lost} lost of {sent + SERVERS:,}; loop lag {lag:.1f} ms at the 99th percentile"
+    row(
+        f"{SERVERS} terminal servers and {SENSORS} sensors at 40 Hz",
+        figure,
+        "none; 20 ms",
+        not lost and lag < 20,
+    )
+
+
+def grow(folder: Path, count: int) -> None:
+    """Repeats the blocks under later numbers and times. Only the first lot is ever unpacked."""
+    with contextlib.closing(sqlite3.connect(folder / "spool.db")) as db, db:
+        for offset in range(PATTERN, count, PATTERN):
+            db.execute(
+                "INSERT INTO blocks SELECT last_seq + :n, count, tier, time_ms + :n * 25,"
+                " tier_count + :n, age_s, body FROM blocks WHERE last_seq <= :pattern",
+                {"n": offset, "pattern": PATTERN},
+            )
+
+
+def median_ms(work: Callable[[], object], repeats: int = REPEATS) -> float:
+    def once() -> float:
+        began = time.monotonic()
+        work()
+        return time.monotonic() - began
+
+    return statistics.median(once() for _ in range(repeats)) * 1000
+
+
+def with_a_spool_of(count: int) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as folder, contextlib.closing(Site(Path(folder))) as site:
+        spool = site.folder / "spool"
+        fill_spool(spool, PATTERN, at_once=40)
+        grow(spool, count)
+        site.configure(
+            "spool: {path: spool, max_size: 10GB}\nposition: {source: fixed, lat: 1, lon: 2}\n"
+            f"uplinks: {{office: {{kind: mqtt, url: 'mqtt://127.0.0.1:{free_port()}'}}}}"
+        )
+        with SpoolReader(spool) as reader:
+            since = next(reader.records()).time + timedelta(minutes=5)
+        minute = Selection(since, since + timedelta(minutes=1))
+
+        def export() -> None:
+            with SpoolReader(spool) as reader:
+                assert len(list(reader.lines(minute))) == 2400
+
+        starts = []
+        for _ in range(REPEATS):
+            began, daemon = time.monotonic(), site.start()
+            while not site.status():
+                time.sleep(0.005)
+            starts.append((time.monotonic() - began) * 1000)
+            time.sleep(0.5)
+            figures = {"`status`": median_ms(site.status, 50), "memory": memory_mib(daemon.pid)}
+            daemon.terminate()
+            daemon.wait()
+        entries = list(road_entries(40))
+        with contextlib.closing(
+            Spool(SpoolSettings(path=spool, max_size=10**10), "test")
+        ) as writer:
+            append = median_ms(lambda: writer.append(entries, {}, entries[0].stamp), 200)
+        return {
+            "start": statistics.median(starts),
+            "append": append,
+            "a minute's export": median_ms(export, 20),
+        } | figures
+
+
+async def main() -> None:
+    await many_links()
+    small, large = with_a_spool_of(1_000_000), with_a_spool_of(10_000_000)
+    for name, figure in large.items():
+        unit, most = ("MiB", 1.05) if name == "memory" else ("ms", 1.5)
+        both = f"{figure:.1f} {unit} against {small[name]:.1f}; ratio {figure / small[name]:.2f}"
+        row(
+            f"10,000,000 records against 1,000,000: {name}",
+            both,
+            f"ratio {most}",
+            figure <= most * small[name],
+        )
