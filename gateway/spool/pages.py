@@ -4,6 +4,7 @@ SQLite reaches rows through the file's header and its trees, so one bad page can
 good ones. This looks at every page on its own. The layout is that of sqlite.org/fileformat2.html.
 """
 
+import itertools
 import os
 import struct
 from collections.abc import Iterator
@@ -28,11 +29,12 @@ class Pages:
         self._database = database
         self._log = log
         self._in_log = _committed_frames(log) if log else {}
-        self._count = max([os.fstat(database.fileno()).st_size // PAGE_SIZE, *self._in_log])
+        self._in_file = range(2, os.fstat(database.fileno()).st_size // PAGE_SIZE + 1)
 
     def rows(self) -> Iterator[list[Value]]:
         """The columns of everything that looks like a table's row, in no order."""
-        for number in range(2, self._count + 1):
+        beyond = (number for number in self._in_log if number >= self._in_file.stop)
+        for number in itertools.chain(self._in_file, beyond):
             page = self._read(number)
             cells = min(int.from_bytes(page[3:5]), PAGE_SIZE // 4) if page[0] == _TABLE_LEAF else 0
             for at in struct.unpack_from(f">{cells}H", page, 8):
@@ -54,7 +56,8 @@ class Pages:
         payload, following = bytearray(page[at : at + local]), page[at + local : at + local + 4]
         seen = set()
         while len(payload) < size:
-            if not 1 < (number := int.from_bytes(following)) <= self._count or number in seen:
+            number = int.from_bytes(following)
+            if number in seen or not (number in self._in_file or number in self._in_log):
                 raise ValueError("the chain of overflow pages is broken")
             seen.add(number)
             overflow = self._read(number)

@@ -143,3 +143,10 @@ def test_a_chain_of_pages_that_leads_back_to_itself_is_no_row(tmp_path):
     (tmp_path / "db").write_bytes(b"".join(page.ljust(PAGE_SIZE, b"\0") for page in pages))
     with (tmp_path / "db").open("rb") as file:
         assert list(Pages(file, None).rows()) == []
+
+
+def test_a_wild_page_number_in_the_log_is_one_page_to_read_and_not_billions(tmp_path):
+    (tmp_path / "db").write_bytes(bytes(2 * PAGE_SIZE))
+    (tmp_path / "log").write_bytes(bytes(32) + b"\xff" * 8 + bytes(16 + PAGE_SIZE))
+    with (tmp_path / "db").open("rb") as file, (tmp_path / "log").open("rb") as log:
+        assert list(Pages(file, log).rows()) == []
