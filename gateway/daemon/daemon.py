@@ -142,8 +142,8 @@ class Daemon:
             asyncio.create_task(self.recorder.run()),
             asyncio.create_task(self._tick()),
         ]
-        for name in _parts(config):
-            self._start_part(name)
+        for name, settings in _parts(config).items():
+            self._start_part(name, settings)
 
     async def reload(self, config: Config) -> list[str]:
         """Take up a new local configuration. Returns the parts that differ and were restarted."""
@@ -185,7 +185,7 @@ class Daemon:
         for name in changed:
             self.ports.pop(name, None)
             if name in after:
-                self._start_part(name)
+                self._start_part(name, after[name])
         return changed + uplinks
 
     async def status(self) -> dict[str, Any]:
@@ -255,8 +255,7 @@ class Daemon:
             )
         return await self.send(request.device, request.command, request.arguments, user, progress)
 
-    def _start_part(self, name: str) -> None:
-        settings = _parts(self.config)[name]
+    def _start_part(self, name: str, settings: LinkSettings | FixedSettings) -> None:
         if isinstance(settings, FixedSettings):
             place = Fix(lat=settings.lat, lon=settings.lon, reason="first")
             DeviceContext(name, self._shared).emit(place)

@@ -65,7 +65,6 @@ class SimulatedDetector:
         self.status = options.status
         self.per_hour = options.per_hour
         self.answering = True
-        self.backfire = False
         self.camera = SimulatedCamera(options.picture_size, options.automatic_pictures, rng)
         self._options = options
         self._random = rng
@@ -144,8 +143,6 @@ class SimulatedDetector:
             self.status &= ~WRONG_WAY
         elif data == UserData.RESET_SYNC_TIMER:
             self._timer_start = tasks.now()
-        elif data[:1] == b"\0":
-            self.backfire = data != UserData.FRONTFIRE
         return ACK
 
     def _traffic(self) -> Frame:
