@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import itertools
+import selectors
 import statistics
 import tempfile
 import time
@@ -96,9 +97,24 @@ async def poll_cycle() -> None:
         f"{cycle * 1000:.0f} ms; the wire's limit {limit * 1000:.0f} ms; ratio {cycle / limit:.2f}"
     )
     row(f"Poll cycle of {DETECTORS} detectors", figure, "ratio 1.15", cycle <= 1.15 * limit)
+    gap = min(b[0] - a[0] for a, b in itertools.pairwise(transfers) if a[2] and not b[2])
+    least = 3 * adec.BYTE_TIME
+    row(
+        "Its shortest silence",
+        f"{gap * 1000:.2f} ms",
+        f"{least * 1000:.2f} ms or more",
+        gap >= least,
+    )
+
+
+def poll_cycle_with_exact_timers() -> None:
+    """epoll rounds up to a millisecond, which would make the simulated detectors slow."""
+    loop = asyncio.SelectorEventLoop(selectors.SelectSelector())
+    with asyncio.Runner(loop_factory=lambda: loop) as runner:
+        runner.run(poll_cycle())
 
 
 async def main() -> None:
     await full_truck()
     space()
-    await poll_cycle()
+    await asyncio.to_thread(poll_cycle_with_exact_timers)

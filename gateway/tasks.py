@@ -2,11 +2,14 @@
 
 import asyncio
 import threading
+import time
 from collections.abc import Callable, Collection, Coroutine
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+
+_ROUNDING = 1e-5
 
 
 def run(main: Coroutine[Any, Any, T]) -> T:
@@ -15,7 +18,11 @@ def run(main: Coroutine[Any, Any, T]) -> T:
         import uvloop
     except ImportError:
         return asyncio.run(main)
-    return uvloop.run(main)
+
+    class Loop(uvloop.Loop):
+        time = staticmethod(time.monotonic)  # its own is cut to whole milliseconds
+
+    return uvloop.run(main, loop_factory=Loop)
 
 
 def now() -> float:
@@ -25,6 +32,13 @@ def now() -> float:
 
 async def sleep_until(moment: float) -> None:
     await asyncio.sleep(max(0.0, moment - now()))
+
+
+async def sleep_past(moment: float) -> None:
+    """Never wakes early, as uvloop's timers may by more than a millisecond."""
+    await sleep_until(moment)
+    while moment - now() > _ROUNDING:
+        await asyncio.sleep(0.001)
 
 
 async def forever() -> None:

@@ -2,7 +2,8 @@
 
 That library is unmaintained, and this module works around it: opening and draining block, so they
 run in a thread; closing drains on the event loop, so pending output is discarded first; and
-`termios.error`, which it lets through, is not an OSError.
+`termios.error`, which it lets through, is not an OSError. It also polls the port again before each
+read, and waits a turn of the loop before each write, which `_Transport` spares it.
 """
 
 import asyncio
@@ -22,6 +23,8 @@ from gateway.links.address import LinkSettings
 from gateway.links.base import Link, TransportLink
 
 log = structlog.get_logger()
+
+READ_SIZE = 4096  # all that the kernel holds for a port
 
 _PORT_ERRORS = (OSError, termios.error, ValueError)  # SerialException is an OSError
 _PARITY = {"none": serial.PARITY_NONE, "even": serial.PARITY_EVEN, "odd": serial.PARITY_ODD}
@@ -48,6 +51,27 @@ class PortForbiddenError(LinkError):
 
 
 _ERRORS = {_BUSY: PortBusyError, _FORBIDDEN: PortForbiddenError}
+
+
+class _Transport(serial_asyncio.SerialTransport):  # type: ignore[misc]
+    """Tries the port directly. If that gives nothing, the library finds out why, and reports it."""
+
+    def _read_ready(self) -> None:
+        try:
+            data = os.read(self._serial.fd, READ_SIZE)
+        except OSError:
+            data = b""
+        if data:
+            self._protocol.data_received(data)
+        else:
+            super()._read_ready()
+
+    def write(self, data: bytes) -> None:
+        if not (self._closing or self._write_buffer):
+            with contextlib.suppress(OSError):
+                data = data[os.write(self._serial.fd, data) :]
+        if data:
+            super().write(data)
 
 
 class SerialLink(TransportLink):
@@ -79,7 +103,7 @@ async def open_serial(path: Path, line: LinkSettings) -> Link:
     try:
         port = await asyncio.to_thread(_open, path, line)
         link = SerialLink(port)
-        await serial_asyncio.connection_for_serial(asyncio.get_running_loop(), lambda: link, port)
+        _Transport(asyncio.get_running_loop(), link, port)
     except _PORT_ERRORS as error:
         number = getattr(error, "errno", None) or 0
         remedy = _REMEDIES.get(number, f"is not a usable serial port: {error}")

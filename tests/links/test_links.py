@@ -5,6 +5,7 @@ import contextlib
 import errno
 import functools
 import os
+import time
 from pathlib import Path
 
 import pytest
@@ -48,6 +49,26 @@ async def test_every_byte_crosses_a_serial_port_at_an_odd_rate_and_with_parity(l
         assert await read_exactly(far, 256) == await read_exactly(link, 256) == bytes(range(256))
         link.close()
     assert ["parity" in logs[0]["event"], "RTS" in logs[1]["event"]] == [True, True]
+
+
+@on_uvloop
+async def test_what_a_port_cannot_take_at_once_follows_in_order():
+    parts = [os.urandom(20_000) for _ in range(3)]
+    with contextlib.closing(PseudoTerminal()) as far:
+        link = await open_link(LinkSettings(port=far.address))
+        for part in parts:
+            link.write(part)
+        assert link._transport.get_write_buffer_size()
+        assert await read_exactly(far, 60_000) == b"".join(parts)
+        link.close()
+
+
+@on_uvloop
+async def test_the_silence_between_frames_is_never_cut_short_by_the_loops_timers():
+    for _ in range(100):
+        began = time.monotonic()
+        await tasks.sleep_past(tasks.now() + 33 / 9600)
+        assert time.monotonic() - began >= 33 / 9600 - 1e-5
 
 
 @on_uvloop

@@ -61,7 +61,7 @@ class Bus:
         if function == Function.TRAFFIC and self._polled_with.get(address) == bit:
             self.may_repeat.add(address)
         self._refused.discard(address)
-        await tasks.sleep_until(self._free_at)
+        await tasks.sleep_past(self._free_at)
         try:
             reply = await self._send(Frame.request(function, address, data, bit))
         finally:

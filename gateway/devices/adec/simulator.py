@@ -216,10 +216,11 @@ class AdecSimulator(Simulator[Frame]):
         detector = self.detectors.get(frame.address)
         if not (detector and frame.is_request):
             return
+        answers_at = at + len(frame.encode()) * BYTE_TIME + TURNAROUND
         if self.options.paced:
-            await tasks.sleep_until(at + len(frame.encode()) * BYTE_TIME + TURNAROUND)
+            await tasks.sleep_until(answers_at)
         if reply := detector.answer(frame):
             data = reply.encode()
             if self.options.paced:
-                await asyncio.sleep(len(data) * BYTE_TIME)
+                await tasks.sleep_until(answers_at + len(data) * BYTE_TIME)
             self.wire.send(data)
