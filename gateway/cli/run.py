@@ -1,4 +1,5 @@
 import asyncio
+import gc
 import os
 import signal
 import time
@@ -18,6 +19,7 @@ from gateway.errors import InputError, SpoolDamagedError, SpoolError
 log = structlog.get_logger()
 
 LONGEST_REBUILD = 1200.0  # as long as the unit allows for one at the start
+YOUNG_OBJECTS = 10_000
 
 
 @click.command()
@@ -59,10 +61,16 @@ async def _rebuilt(daemon: Daemon) -> Daemon:
 
 
 async def _serve(daemon: Daemon, stop: asyncio.Event, reload: asyncio.Event) -> None:
+    _ease_garbage_collection()
     systemd.notify("READY=1")
     watchdog = systemd.feed_watchdog(daemon.condition)
     await tasks.race(stop.wait(), _reload_on(reload, daemon), watchdog)
     systemd.notify("STOPPING=1")
+
+
+def _ease_garbage_collection() -> None:
+    """Queued records hold no cycles and go within a second, so to look through them is waste."""
+    gc.set_threshold(YOUNG_OBJECTS)
 
 
 async def _reload_on(flag: asyncio.Event, daemon: Daemon) -> None:

@@ -84,15 +84,15 @@ class DeviceContext(Context):
         stamp = self.stamp(at)
         if not isinstance(where, str):
             stamp = stamp._replace(position=where)
-        changes = {(self.name, key): json.dumps(value) for key, value in (state or {}).items()}
-        entries = [Entry(self.name, event, stamp) for event in events]
-        ticket = self._shared.recorder.put(entries, changes)
+        recorder, state = self._shared.recorder, state or {}
+        changes = {(self.name, key): _as_json(value) for key, value in state.items()}
+        ticket = recorder.put([Entry(self.name, event, stamp) for event in events], changes)
         if ticket is None:
             return False
-        if self._shared.recorder.has_reached(self._ticket):
+        if recorder.has_reached(self._ticket):
             self._queued = 0
         self._ticket, self._queued = ticket, self._queued + len(events)
-        self.state.update(state or {})
+        self.state.update(state)
         for event in events:
             self._shared.latest[event.type] = event, at
             self._recent.pop(event.type, None)
@@ -130,3 +130,8 @@ class DeviceContext(Context):
     def latest(self, event_type: str, within: float) -> Event | None:
         event, at = self._shared.latest.get(event_type, (None, 0))
         return event if tasks.now() - at <= within else None
+
+
+def _as_json(value: object) -> str:
+    """What changes with every message is usually a number, for which json is slow."""
+    return str(value) if type(value) is int else json.dumps(value)

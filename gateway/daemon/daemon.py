@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor
 from datetime import datetime
 from typing import Any, Self
 
@@ -23,6 +23,7 @@ from gateway.daemon.port import DriverFactory, Opener, Port
 from gateway.daemon.pushed import Pushed
 from gateway.daemon.recorder import Recorder
 from gateway.daemon.stamper import REVIEW_INTERVAL, Stamper
+from gateway.daemon.worker import Worker
 from gateway.devices import registry
 from gateway.devices.base import Answer, DeviceSettings, Progress
 from gateway.errors import InputError, NotStoredError, SpoolDamagedError, SpoolError
@@ -58,7 +59,7 @@ class Daemon:
         """As the file has it."""
         self.spool = spool or Spool(config.spool, config.id)
         self.stamper = Stamper(clock or Clock())
-        self._writer = writer or ThreadPoolExecutor(1, "spool")
+        self._writer = Worker(writer)
         self.recorder = Recorder(self.spool, self._writer, self.stamper.stamp)
         self.ports: dict[str, Port] = {}
         self._opener = opener
@@ -295,14 +296,14 @@ class Daemon:
             reason = str(error) or "the disk does not answer"
             failure = SpoolError(f"{self.recorder.waiting} records were not stored: {reason}")
         await tasks.cancel(self._services)
-        closed = self._writer.submit(self.spool.close)
-        self._writer.shutdown(wait=False)
+        closed = self._writer.call(self.spool.close)
+        self._writer.close()
         if self.recorder.damaged.is_set():
-            await asyncio.wrap_future(closed)
+            await closed
             raise SpoolDamagedError("the spool is damaged, and is rebuilt at the next start")
         if failure:
             raise failure
-        await asyncio.wait([asyncio.wrap_future(closed)], timeout=CLOSE_TIMEOUT)
+        await asyncio.wait([closed], timeout=CLOSE_TIMEOUT)
         log.info("stopped", stored=self.recorder.stored.total())
 
 

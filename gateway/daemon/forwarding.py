@@ -47,7 +47,8 @@ class Forwarding:
         for name in changed:
             feeders.pop(name, None)
         feeders |= {name: self._feeder(name, uplinks[name], progress[name]) for name in starting}
-        keys = {each.key: each.former_keys for each in self._progress()}
+        places = (feeder.ledger.progress for feeder in feeders.values())
+        keys = {each.key: each.former_keys for each in places}
         with contextlib.suppress(SpoolError):  # then it is made up for at the next start or reload
             await self._shared.recorder.call(spool.outbox.serve, keys)
         for name in starting:
@@ -108,13 +109,12 @@ class Forwarding:
                 count += last - first + 1
         return spans, count
 
-    def _progress(self) -> list[Progress]:
-        return [feeder.ledger.progress for feeder in self._feeders.values()]
-
     def _sent(self) -> Sent | None:
-        if not (progress := self._progress()):
-            return None
-        return {tier: min(each.done_up_to(tier) for each in progress) for tier in Tier}
+        sent = None
+        for feeder in self._feeders.values():
+            done = feeder.ledger.done
+            sent = {tier: min(sent[tier], done[tier]) for tier in Tier} if sent else done
+        return sent
 
     def _on_commit(self) -> None:
         for feeder in self._feeders.values():

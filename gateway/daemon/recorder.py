@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import structlog
 
 from gateway import tasks
+from gateway.daemon.worker import Worker
 from gateway.errors import DiskFullError, NotStoredError, SpoolDamagedError, SpoolError
 from gateway.records import Dropped, Stamp
 from gateway.spool import Entry, Spool, StateChanges
@@ -26,14 +27,16 @@ T = TypeVar("T")
 
 COMMIT_INTERVAL = 1.0  # on flash, 40 commits a second write seven times more than one
 RETRY_INTERVAL = 1.0
+TIMER_SLACK = 0.002  # uvloop rounds its timers to a millisecond, either way
 STALLED = 20.0  # for one commit; worn flash can take several seconds
 EARLY_COMMIT = 500  # events; this many are worth a commit without waiting
+WAITERS = 1000  # from here on, those that have given up on a stalled disk are cleared away
 QUEUE_LIMITS = {Tier.STREAM: 6_000, Tier.ROUTINE: 9_000, Tier.ALARM: 10_000}
 """How many events may be waiting when one of a tier arrives, so that room is left for better."""
 
 
 class Recorder:
-    def __init__(self, spool: Spool, writer: Executor, stamp: Callable[[], Stamp]) -> None:
+    def __init__(self, spool: Spool, writer: Worker | Executor, stamp: Callable[[], Stamp]):
         self.fault: str | None = None
         """Why the last commit failed, if it did."""
         self.disk_full = False
@@ -45,14 +48,19 @@ class Recorder:
         self.sent: Callable[[], Sent | None] = lambda: None
         self.on_commit: Callable[[], None] = lambda: None
         self._spool = spool
-        self._writer = writer
+        self._writer = writer if isinstance(writer, Worker) else Worker(writer)
+        self._loop = asyncio.get_running_loop()
         self._stamp = stamp
         self._entries: list[Entry] = []
         self._state: dict[tuple[str, str], str] = {}
         self._overflow = Counter[str]()
-        self._queued = self._committed = 0
-        self._filled, self._urgent = asyncio.Event(), asyncio.Event()
-        self._outcome = asyncio.Event()
+        self._queued = self._taken = self._committed = 0
+        """The last ticket given, taken into a commit, and on disk."""
+        self._due = asyncio.Event()
+        self._due_at: float | None = None
+        """When what has been queued since the last commit began will have waited long enough."""
+        self._timer: asyncio.TimerHandle | None = None
+        self._waiters: list[tuple[int, asyncio.Future[None]]] = []
         self._committing_since: float | None = None
 
     @property
@@ -70,23 +78,25 @@ class Recorder:
 
     @property
     def accepting(self) -> bool:
-        return self.fault is None and self.waiting < QUEUE_LIMITS[Tier.ROUTINE]
+        return self.fault is None and len(self._entries) < QUEUE_LIMITS[Tier.ROUTINE]
 
     def put(self, entries: Sequence[Entry], state: StateChanges) -> int | None:
         """Queue entries and state for one commit.
 
         Returns a ticket for `reach`, or None if there was no room and the loss has been counted.
         """
-        tier = max((entry.tier for entry in entries), default=Tier.STREAM)
-        self._filled.set()
-        if entries and self.waiting >= QUEUE_LIMITS[tier]:
+        tier = entries[0].tier if len(entries) == 1 else _highest_tier(entries)
+        if self._due_at is None:
+            self._due_at = self._loop.time() + COMMIT_INTERVAL
+            self._timer = self._timer or self._loop.call_at(self._due_at, self._look_at_time)
+        if entries and len(self._entries) >= QUEUE_LIMITS[tier]:
             self._overflow.update(entry.device for entry in entries)
             return None
         self._entries += entries
         self._state.update(state)
         self._queued += 1
-        if tier is Tier.ALARM or self.waiting >= EARLY_COMMIT:
-            self._urgent.set()
+        if tier is Tier.ALARM or len(self._entries) >= EARLY_COMMIT:
+            self._due.set()
         return self._queued
 
     def has_reached(self, ticket: int) -> bool:
@@ -95,16 +105,22 @@ class Recorder:
     async def reach(self, ticket: int | None = None) -> None:
         """Wait until a ticket's entries, or all, are synced to disk, or raise NotStoredError."""
         ticket = self._queued if ticket is None else ticket
-        while self._committed < ticket:
-            if self.fault:
-                raise NotStoredError(self.fault)
-            self._urgent.set()
-            await self._outcome.wait()
+        if self._committed >= ticket:
+            return
+        if self.fault:
+            raise NotStoredError(self.fault)
+        if ticket > self._taken:
+            self._due.set()
+        if len(self._waiters) >= WAITERS:
+            self._wake_waiters()
+        waiter = self._loop.create_future()
+        self._waiters.append((ticket, waiter))
+        await waiter
 
     async def call(self, work: Callable[..., T], *arguments: Any) -> T:
         """Run something on the thread that owns the spool."""
         try:
-            return await asyncio.get_running_loop().run_in_executor(self._writer, work, *arguments)
+            return await self._writer.call(work, *arguments)
         except SpoolDamagedError as error:
             if not self.damaged.is_set():
                 log.error("the spool is damaged and will be rebuilt", reason=str(error))
@@ -113,52 +129,75 @@ class Recorder:
             raise
 
     async def run(self) -> None:
-        while True:
-            await self._filled.wait()
-            await tasks.wait(self._urgent, COMMIT_INTERVAL)
-            self._committing_since = tasks.now()
-            await self._commit()
+        while await self._due.wait():
+            self._due.clear()
+            self._due_at, self._committing_since = None, self._loop.time()
+            try:
+                await self._commit(self._committing_since)
+            except SpoolError as error:
+                self._note_fault(error)
             self._committing_since = None
+            self._wake_waiters()
             if self.fault:
                 await asyncio.sleep(RETRY_INTERVAL)
+                self._due.set()
 
-    async def _commit(self) -> None:
-        self._filled.clear()
-        self._urgent.clear()
-        now, ticket = self._stamp(), self._queued
-        entries, state, overflow = self._entries.copy(), self._state.copy(), self._overflow.copy()
-        losses = [
-            Entry(device, Dropped(count=count, reason="queue_full"), now)
-            for device, count in overflow.items()
-        ]
-        first_seq = self._spool.last_seq + 1
-        try:
-            notices = await self.call(
-                self._spool.append, entries + losses, state, now, tasks.now(), self.sent()
-            )
-        except SpoolError as error:
-            if not self.fault:
-                log.error(
-                    "nothing is acknowledged until the spool can be written", reason=str(error)
-                )
-            self.fault, self.disk_full = str(error), isinstance(error, DiskFullError)
-            self._filled.set()
-            self._urgent.set()
+    def _look_at_time(self) -> None:
+        """One timer serves many commits: to set and cancel one for each would cost more."""
+        self._timer = None
+        if self._due_at is None:
+            return
+        if self._loop.time() >= self._due_at - TIMER_SLACK:
+            self._due.set()
         else:
-            if self.fault:
-                log.info("the spool can be written again")
-            self.fault, self._committed = None, ticket
-            del self._entries[: len(entries)]
-            self._state = dict(self._state.items() - state.items())
-            self._overflow -= overflow
-            self.stored.update(entry.device for entry in entries)
-            for seq, entry in enumerate(entries, first_seq):
-                if entry.event.current:
-                    self.current[entry.device, entry.event.type] = seq
-            self.on_commit()
-            for loss in [*notices, *(entry.event for entry in losses)]:
-                log.warning("records were dropped", **loss.model_dump(exclude_none=True))
-            if self._committed == self._queued:
-                self._urgent.clear()  # set by someone who was waiting for this very commit
-        self._outcome.set()
-        self._outcome = asyncio.Event()
+            self._timer = self._loop.call_at(self._due_at, self._look_at_time)
+
+    async def _commit(self, uptime: float) -> None:
+        now, self._taken = self._stamp(), self._queued
+        entries, state = self._entries.copy(), self._state
+        losses = {device: _overflowed(count) for device, count in self._overflow.items()}
+        batch = entries + [Entry(device, loss, now) for device, loss in losses.items()]
+        first_seq, self._state = self._spool.last_seq + 1, {}
+        try:
+            notices = await self.call(self._spool.append, batch, state, now, uptime, self.sent())
+        except SpoolError:
+            self._state = state | self._state
+            raise
+        if self.fault:
+            log.info("the spool can be written again")
+        self.fault, self._committed = None, self._taken
+        del self._entries[: len(entries)]
+        for seq, (device, event, _) in enumerate(entries, first_seq):
+            self.stored[device] += 1
+            if event.current:
+                self.current[device, event.type] = seq
+        self.on_commit()
+        if losses:
+            self._overflow -= Counter({device: loss.count for device, loss in losses.items()})
+        for loss in [*notices, *losses.values()]:
+            log.warning("records were dropped", **loss.model_dump(exclude_none=True))
+
+    def _note_fault(self, error: SpoolError) -> None:
+        if not self.fault:
+            log.error("nothing is acknowledged until the spool can be written", reason=str(error))
+        self.fault, self.disk_full = str(error), isinstance(error, DiskFullError)
+
+    def _wake_waiters(self) -> None:
+        waiters, self._waiters = self._waiters, []
+        for ticket, waiter in waiters:
+            if waiter.cancelled():
+                continue
+            if ticket <= self._committed:
+                waiter.set_result(None)
+            elif self.fault:
+                waiter.set_exception(NotStoredError(self.fault))
+            else:
+                self._waiters.append((ticket, waiter))
+
+
+def _highest_tier(entries: Sequence[Entry]) -> Tier:
+    return max((entry.tier for entry in entries), default=Tier.STREAM)
+
+
+def _overflowed(count: int) -> Dropped:
+    return Dropped(count=count, reason="queue_full")

@@ -5,14 +5,19 @@ would alone. A run holds one tier only, so that making room never has to split a
 """
 
 import enum
+import functools
 import re
 import zlib
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from gateway.records import Dropped, Event, Record, Stamp
+from pydantic_core import to_json
+
+from gateway.records import Dropped, Event, Model, Stamp, format_time
 
 BLOCK_BYTES = 65_536  # before compression; a block ends with the record that passes this
+LEVEL = 5  # the usual 6 takes up to twice as long, for 2 % less space
+SMALL_BLOCK = 2048  # with the dictionary, it fits a window of 4 KiB
 BLOCK_SPAN_MS = 10_000  # no record is further than this from its block's time
 
 # Primes the compressor, which matters for blocks of one record. Each spool keeps its own copy, so
@@ -31,8 +36,9 @@ DICTIONARY = (
     b'{"id":"","gateway":"","seq":,"device":"","priority":"routine","time":"202Z","clock":"gps",'
     b'"position":{"lat":,"lon":-,"speed_mps":,"heading_deg":,"fix_age_s":0.,"source":"nmea"},'
 )
+_TEXT = rb'"([^"\\]*(?:\\.[^"\\]*)*)"'
 _HEADER = re.compile(
-    rb'"seq":(\d+),"device":"(.*?)","type":"(.*?)","priority":"(\w+)","time":"(.*?)"'
+    rb'"seq":(\d+),"device":%s,"type":%s,"priority":"(\w+)","time":%s' % (_TEXT, _TEXT, _TEXT)
 )
 
 
@@ -78,15 +84,15 @@ class Header(NamedTuple):
 class Block(NamedTuple):
     last_seq: int
     records: int
-    tier: int
+    tier: Tier
     time_ms: int
     body: bytes
 
 
 class Packer:
     def __init__(self, gateway: str, tag: str, dictionary: bytes) -> None:
-        self._gateway = gateway
-        self._tag = tag
+        self._before_id = b'{"id":%s' % to_json(f"{gateway}:{tag}:")[:-1]
+        self._before_seq = b'","gateway":%s,"seq":' % to_json(gateway)
         self._dictionary = dictionary
 
     def pack(self, entries: Iterable[Entry], after_seq: int) -> Iterator[Block]:
@@ -110,30 +116,43 @@ class Packer:
         return Block(last_seq, len(lines), tier, time_ms, compress(lines, self._dictionary))
 
     def _line(self, entry: Entry, seq: int) -> bytes:
-        device, event, stamp = entry
+        """The JSON of its Record, without the cost of building one."""
+        device, event, (time, clock, position) = entry
         try:
-            record = Record(
-                id=f"{self._gateway}:{self._tag}:{seq}",
-                gateway=self._gateway,
-                seq=seq,
-                device=device,
-                type=event.type,
-                priority="alarm" if event.alarm else "routine",
-                time=stamp.time,
-                clock=stamp.clock,
-                position=stamp.position,
-                data=event.model_dump(mode="json"),
+            return b'%s%d%s%d%s%s","clock":"%s","position":%s,"data":%s}' % (
+                self._before_id,
+                seq,
+                self._before_seq,
+                seq,
+                _route(device, event.type, event.alarm),
+                format_time(time).encode(),
+                clock.encode(),
+                _json(position) if position else b"null",
+                _json(event),
             )
-            return record.model_dump_json().encode()
         except ValueError:  # one event that JSON cannot hold must not block all behind it
             if isinstance(event, Dropped):
                 raise
-            return self._line(Entry(device, Dropped(count=1, reason="unwritable"), stamp), seq)
+            loss = Dropped(count=1, reason="unwritable")
+            return self._line(entry._replace(event=loss), seq)
+
+
+@functools.lru_cache(maxsize=1024)
+def _route(device: str, record_type: str, alarm: bool) -> bytes:
+    texts = map(to_json, (device, record_type, "alarm" if alarm else "routine"))
+    return b',"device":%s,"type":%s,"priority":%s,"time":"' % tuple(texts)
+
+
+def _json(model: Model) -> bytes:
+    return model.__pydantic_serializer__.to_json(model)
 
 
 def compress(lines: list[bytes], dictionary: bytes) -> bytes:
-    compressor = zlib.compressobj(zdict=dictionary)
-    return compressor.compress(b"\n".join(lines)) + compressor.flush()
+    text = b"\n".join(lines)
+    # zlib's usual 256 KiB of tables take longer to set up than a few records take to compress.
+    window, tables = (12, 3) if len(text) < SMALL_BLOCK else (zlib.MAX_WBITS, zlib.DEF_MEM_LEVEL)
+    compressor = zlib.compressobj(LEVEL, wbits=window, memLevel=tables, zdict=dictionary)
+    return compressor.compress(text) + compressor.flush()
 
 
 def unpack(body: bytes, dictionary: bytes) -> list[bytes]:

@@ -19,6 +19,9 @@ SLACK_LIMIT = 2_000_000  # bytes; keeps the commit that frees them short
 DISK_RESERVE = 4_000_000  # bytes left free, because on a full disk even deleting fails
 LOG_LIMIT = 1_000_000  # bytes of write-ahead log between checkpoints
 EXPIRY_BLOCKS = 1000  # deleted for their age in one commit
+SURVEY_INTERVAL = 1.0  # with room to spare, the spool and its disk are measured only this often,
+LEEWAY = 500_000  # or after this many bytes,
+COMMIT_OVERHEAD = 8 * schema.PAGE_SIZE  # counting this much a commit for state and split pages
 SHARED_MEMORY = 32_768  # SQLite's index of the log
 
 _KINDS: dict[Tier, Literal["stream", "routine", "alarm"]] = {
@@ -73,6 +76,7 @@ class Retention:
         self._db = db
         self._folder = settings.path
         self._keep = settings.keep
+        self._surveyed, self._leeway = 0.0, 0
         log = min(LOG_LIMIT, settings.max_size // 10)
         db.execute(f"PRAGMA wal_autocheckpoint = {log // schema.PAGE_SIZE}")
         db.execute(f"PRAGMA journal_size_limit = {log}")
@@ -85,6 +89,9 @@ class Retention:
             self.full = False
         if sent and self._keep:
             self._expire(sent, age - self._keep)
+        self._leeway -= needed + COMMIT_OVERHEAD
+        if self._leeway > 0 and 0 <= age - self._surveyed < SURVEY_INTERVAL:
+            return []
         notices = list(self._free(self._budget, needed, sent, Tier.ALARM, "spool_full"))
         file_size = schema.pragma(self._db, "page_count") * schema.PAGE_SIZE
         if file_size > self._budget:  # the cap has been lowered
@@ -94,7 +101,14 @@ class Retention:
             # Only streams make way for other people's files. For the rest the devices wait.
             notices += self._free(file_size, needed, sent, Tier.STREAM, "disk_full")
         self.full |= bool(notices) and sent is not None
+        self._surveyed, self._leeway = age, self._spare(file_size) - needed - COMMIT_OVERHEAD
         return notices
+
+    def _spare(self, file_size: int) -> int:
+        """The bytes that may be added without another look."""
+        if file_size > self._budget or self._disk_is_short():
+            return 0
+        return min(self._budget - self._used(), LEEWAY)
 
     def _expire(self, sent: Sent, before: float) -> None:
         for _ in range(EXPIRY_BLOCKS):

@@ -26,6 +26,8 @@ StateChanges = Mapping[tuple[str, str], str]
 SYNCHRONOUS = "FULL"  # NORMAL loses commits in a power cut
 ROW_OVERHEAD = 64  # bytes of a block's row and index entries
 
+_SAVE_STATE = "INSERT OR REPLACE INTO state VALUES (?, ?, ?)"
+
 
 class Spool:
     def __init__(self, settings: SpoolSettings, gateway: str) -> None:
@@ -108,6 +110,7 @@ class Spool:
         self.outbox = Outbox(self._db, meta["dictionary"], self._settings.max_size)
         self.newest = {tier: schema.newest_of_tier(self._db, tier)[0] for tier in Tier}
         """The last seq of each tier."""
+        self._counts = [schema.newest_of_tier(self._db, tier)[1] for tier in Tier]
         self.last_seq = schema.last_seq(self._db)
         self.state: dict[str, dict[str, Any]] = {}
         """What drivers remember, by device and key."""
@@ -137,15 +140,14 @@ class Spool:
         with schema.transaction(self._db):
             age = self._age.advance(now, uptime)
             needed = sum(len(block.body) + ROW_OVERHEAD for block in blocks)
-            notices = self._retention.make_room(needed, sent, age)
-            blocks += self._packer.pack((Entry("gateway", n, now) for n in notices), last_seq)
-            self._insert(blocks, age)
-            self._db.executemany(
-                "INSERT OR REPLACE INTO state VALUES (?, ?, ?)",
-                ((device, key, value) for (device, key), value in state.items()),
-            )
-        self.last_seq = last_seq + len(notices)
-        self.newest |= {Tier(block.tier): block.last_seq for block in blocks}
+            if notices := self._retention.make_room(needed, sent, age):
+                blocks += self._packer.pack((Entry("gateway", n, now) for n in notices), last_seq)
+            counts = self._insert(blocks, age)
+            for (device, key), value in state.items():
+                self._db.execute(_SAVE_STATE, (device, key, value))
+        self.last_seq, self._counts = last_seq + len(notices), counts
+        for block in blocks:
+            self.newest[block.tier] = block.last_seq
         return notices
 
     def size(self) -> int:
@@ -165,14 +167,16 @@ class Spool:
         with self._resources:
             self._db.close()
 
-    def _insert(self, blocks: Iterable[Block], age: float) -> None:
-        counts: dict[int, int] = {}
+    def _insert(self, blocks: Iterable[Block], age: float) -> list[int]:
+        """Returns each tier's running count of records."""
+        counts = self._counts.copy()
         for last_seq, records, tier, time_ms, body in blocks:
-            counts[tier] = (counts.get(tier) or schema.newest_of_tier(self._db, tier)[1]) + records
+            counts[tier] += records
             self._db.execute(
                 "INSERT INTO blocks VALUES (?, ?, ?, ?, ?, ?, ?)",
-                (last_seq, records, tier, time_ms, counts[tier], age, body),
+                (last_seq, records, int(tier), time_ms, counts[tier], age, body),
             )
+        return counts
 
 
 def _failure_to_open(file: Path, error: sqlite3.Error) -> SpoolError:

@@ -60,6 +60,9 @@ class Verdict(enum.Enum):
     FORBIDDEN = "rejected for now: worth trying again later"
 
 
+_ACCEPTED = Verdict.ACCEPTED  # a member is slow to look up, and this one is for every record
+
+
 @dataclass(slots=True)
 class Parcel:
     """One record on its way."""
@@ -72,7 +75,7 @@ class Parcel:
 
     @property
     def accepted(self) -> bool:
-        return self.verdict == Verdict.ACCEPTED
+        return self.verdict is _ACCEPTED
 
     @property
     def topic(self) -> Topic:
@@ -95,9 +98,10 @@ class Transport(ABC, Generic[S]):
         self.bytes_sent = 0
         self.complaint: str | None = None
         """Something wrong that stops no record."""
+        self._takes = functools.lru_cache(maxsize=1024)(settings.takes)
 
     def wants(self, record: Header, line: bytes) -> bool:
-        return self.settings.takes(record.device, record.type)
+        return self._takes(record.device, record.type)
 
     @abstractmethod
     def connected(self) -> AbstractAsyncContextManager[None]:

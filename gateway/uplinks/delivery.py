@@ -87,7 +87,7 @@ class Courier:
     async def _send(self, parcels: Sequence[Parcel]) -> None:
         await self._transport.send(parcels)
         accepted = [parcel for parcel in parcels if parcel.accepted]
-        for topic in {parcel.topic for parcel in accepted}:
-            self._refused_until.pop(topic, None)
+        for parcel in accepted if self._refused_until else ():
+            self._refused_until.pop(parcel.topic, None)
         routine = (parcel for parcel in accepted if not parcel.header.alarm)
         self._witness = min(routine, key=lambda parcel: len(parcel.line), default=self._witness)

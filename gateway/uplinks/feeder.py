@@ -35,9 +35,12 @@ class Feeder:
         self._retries = tasks.Backoff(*RETRY_DELAYS)
         self._retry_due = self._report_due = self._paid_until = tasks.now()
         self._paid_bytes = 0
+        self._biding = False
+        """History is owed and waits for its interval, so more of it is no news."""
 
     def on_commit(self) -> None:
-        self._stored.set()
+        if not self._biding:
+            self._stored.set()
         if self.ledger.newest_alarm != self._newest_alarm:
             self._newest_alarm = self.ledger.newest_alarm
             self._no_alarm_owed.clear()
@@ -101,7 +104,7 @@ class Feeder:
             interval = BATCHING_INTERVAL if self._settings.batch_size else 0
         while True:
             self._stored.clear()
-            owes = self.ledger.owes(alarms=False)
+            owes = self._biding = self.ledger.owes(alarms=False)
             if owes and tasks.now() >= self._report_due:
                 self._report_due = tasks.now() + interval
                 await self._report()
@@ -158,12 +161,14 @@ class Feeder:
             await self.ledger.close(batch)
         finally:
             self.ledger.credit(batch)
-        if batch.accepted:
+        if any(parcel.accepted for parcel in batch.parcels):
             self._health.works()
-        if rejected := batch.rejected:
-            self._health.rejected(rejected[0])
+        if not (rejected := batch.rejected):
+            return
+        self._health.rejected(rejected[0])
         if self._retry_due == math.inf and batch.forbidden:
             self._retry_due = tasks.now() + self._retries.next()
+            self._stored.set()
 
     def _batch_bytes(self) -> int:
         """Under a rate limit, about a second's worth."""

@@ -66,7 +66,7 @@ class Batch:
 
     @property
     def forbidden(self) -> list[Parcel]:
-        return [parcel for parcel in self.parcels if parcel.verdict == Verdict.FORBIDDEN]
+        return [parcel for parcel in self.rejected if parcel.verdict == Verdict.FORBIDDEN]
 
 
 class Ledger:
@@ -79,6 +79,8 @@ class Ledger:
         context: Context,
     ) -> None:
         self.progress = progress
+        self.done = self._done()
+        """For each tier, the seq up to which it needs nothing more."""
         self.confirmed = 0
         self._transport = transport
         self._most: int = transport.settings.batch_size or SINGLES
@@ -201,6 +203,10 @@ class Ledger:
 
     def save(self) -> None:
         self._context.emit(state={state_key(self._transport.name): self.progress.saved()})
+        self.done = self._done()
+
+    def _done(self) -> dict[Tier, int]:
+        return {tier: self.progress.done_up_to(tier) for tier in Tier}
 
     async def _fill(
         self,

@@ -142,13 +142,13 @@ class LineFramer(Framer[F]):
     def feed(self, data: bytes) -> list[F | Damaged]:
         *lines, rest = (self.pending + data).replace(b"\r", b"\n").split(b"\n")
         self.pending = self._bounded(rest)
-        return [
-            self._counted(item)
-            for line in lines
-            if line
-            for item in self.parse(self._bounded(line))
-        ]
+        items: list[F | Damaged] = []
+        for line in filter(None, lines):
+            items += map(self._counted, self.parse(self._bounded(line)))
+        return items
 
     def _bounded(self, line: bytes) -> bytes:
+        if len(line) <= self.limit:
+            return line
         self.skip(line[: -self.limit])
         return line[-self.limit :]

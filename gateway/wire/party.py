@@ -59,6 +59,9 @@ class Wire(Generic[F]):
 
     async def _read(self) -> None:
         try:
+            if self._frame_deadline is None:
+                self._unread.extend(await self.link.read())
+                return
             async with asyncio.timeout_at(self._frame_deadline):
                 self._unread.extend(await self.link.read())
         except TimeoutError:
@@ -75,8 +78,8 @@ class Wire(Generic[F]):
     def _take(self, data: bytes, at: float) -> None:
         self.framer.counters.bytes_in += len(data)
         self.tap(data, False, at)
-        items = self.framer.feed(data)
-        self._arrived.extend((item, at) for item in items)
+        for item in self.framer.feed(data):
+            self._arrived.append((item, at))
         if not self.framer.pending:
             self._frame_deadline = None
         elif len(self.framer.pending) <= len(data) or self._frame_deadline is None:  # a new frame

@@ -122,6 +122,7 @@ def test_a_failed_commit_stores_nothing_and_uses_no_number(tmp_path):
                 [entry(Note(text=random.randbytes(50_000).hex()))], {("dev", "k"): "1"}, NOW
             )
         spool.append([entry(Note())], {}, NOW)
+        assert spool._db.execute("SELECT tier_count FROM blocks").fetchall() == [(1,)]
     with opened(tmp_path) as spool:
         assert (spool.last_seq, spool.state) == (1, {})
 
@@ -185,6 +186,14 @@ def test_a_full_spool_gives_up_streams_then_routine_records_then_alarms_and_says
         [True, False, False],
         [False, False, False],
     ]
+
+
+@pytest.mark.parametrize("at_once", [1, 60])
+def test_the_cap_holds_although_the_spool_is_not_measured_at_every_commit(tmp_path, at_once):
+    with opened(tmp_path, "1MB") as spool:
+        commits = fill(spool, random.Random(1), 2400 // at_once, *[Sample] * at_once)
+        assert 700_000 < max(size_of(tmp_path) for _ in commits) <= 1_000_000
+    assert read(tmp_path, types=("gateway.dropped",))
 
 
 def test_a_lowered_cap_gives_the_space_back(tmp_path):

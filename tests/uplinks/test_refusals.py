@@ -154,3 +154,15 @@ async def test_an_uplink_stopped_for_want_of_room_goes_on_once_what_waits_is_all
         await asyncio.sleep(120)
         stored = await quiet(bench)
     assert set(stored) - set(office.seqs) == seqs(bench, "gateway.reloaded")
+
+
+async def test_a_forbidden_alarm_is_tried_again_without_waiting_for_the_interval(bench, office):
+    office.objection = against(HIT)
+    barrier = roadside(bench)
+    async with bench.run(SITE + uplinks(uplink("interval: 1h"))):
+        await asyncio.sleep(10)
+        barrier.crash((1, 1))
+        await asyncio.sleep(1)
+        office.objection = against()
+        await asyncio.sleep(10)
+        assert HIT in office.types()

@@ -45,11 +45,12 @@ LAYOUT = (Kind.HEADER, Kind.FIELD, Kind.UNAVAILABLE)
 DATA = (Kind.LIVE, Kind.STORED)
 STRINGS = LAYOUT + DATA
 """What a controller sends with a CRC, and the gateway must answer."""
-_GATEWAYS_OWN = (
+_GATEWAYS_OWN = {
     Kind.AVL_READY, Kind.CONNECT, Kind.GET_MAX_RATE, Kind.SET_RATE, Kind.CONFIGURATION,
     Kind.POLL, Kind.POLL_FIELDS, Kind.POLL_CUSTOM, Kind.HOLD, Kind.RESUME,
-)  # fmt: skip
+}  # fmt: skip
 _CHECKED = (*STRINGS, Kind.CONFIGURATION, Kind.POLL_CUSTOM)
+_KINDS = {kind.encode(): kind for kind in _CHECKED}
 
 _PREFIX = b"(" + "|".join(_CHECKED).encode() + b")"
 _STRING = re.compile(_PREFIX + rb"\|([0-9A-Fa-f]{1,4})\|")
@@ -94,21 +95,27 @@ class ClearRoadsFramer(LineFramer[Line]):
 
     def parse(self, line: bytes) -> Iterator[Line | Damaged]:
         start, found = _string(line) or _word(line) or (len(line), None)
-        self.skip(line[:start])
-        if self.begins_frame(line[:start]):
-            yield Damaged("torn" if found else "checksum")
+        if noise := line[:start]:
+            self.skip(noise)
+            if self.begins_frame(noise):
+                yield Damaged("torn" if found else "checksum")
         if found:
             yield found
 
 
 def _string(line: bytes) -> tuple[int, Line] | None:
-    starts = list(_STRING.finditer(line))
-    for start in starts[:1] + starts[1:][-_CANDIDATES:]:
-        data = line[start.end() :]
-        if crc(data) == int(start[2], 16):
-            found = Line(Kind(start[1].decode()), _text(data))
-            return None if _wrong_prefix(found) else (start.start(), found)
-    return None
+    if (start := _STRING.search(line)) is None:
+        return None
+    if not _is_intact(start):
+        later = list(_STRING.finditer(line, start.end()))[-_CANDIDATES:]
+        if (start := next(filter(_is_intact, later), None)) is None:
+            return None
+    found = Line(_KINDS[start[1]], _text(line[start.end() :]))
+    return None if found.kind in LAYOUT and _wrong_prefix(found) else (start.start(), found)
+
+
+def _is_intact(start: re.Match[bytes]) -> bool:
+    return crc(start.string[start.end() :]) == int(start[2], 16)
 
 
 def _word(line: bytes) -> tuple[int, Line] | None:

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from gateway.records import Alarm, Event, Model
 
-Value = bool | int | float | str | None
+Value = int | float | bool | str | None
 
 
 class SpreaderEvent(Event):

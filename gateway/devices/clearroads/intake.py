@@ -44,6 +44,7 @@ class Intake:
         """Whether a value may have changed unseen, so that all should be asked for."""
         self._settings = settings
         self._context = context
+        self._suppliable = [each for each in settings.parameters if each.source]
         self._refusals = 0
         self._configured = False
 
@@ -56,7 +57,7 @@ class Intake:
             await self.refuse(at)
             return
         events = self._read(line, at)
-        if isinstance(events[-1], RawString) and not isinstance(self.latest, RawString):
+        if type(events[-1]) is RawString and type(self.latest) is not RawString:
             self.stale = True
         self.latest, self._refusals = events[-1], 0
         where: Where = None if line.kind == Kind.STORED else "here"  # H.1.6
@@ -81,12 +82,14 @@ class Intake:
         if self.custom and line.kind == Kind.LIVE and len(line.fields) == len(self.custom):
             pairs = zip(self.custom, line.fields, strict=True)
             return [CustomPoll(values={p.name: typed(t, p.type) if t else None for p, t in pairs})]
-        *events, last = self.reader.read(line)
-        return [*events, self._with_supplied(last, at) if isinstance(last, SpreaderEvent) else last]
+        events = self.reader.read(line)
+        if self._suppliable and isinstance(last := events[-1], SpreaderEvent):
+            events[-1] = self._with_supplied(last, at)
+        return events
 
     def _record(self, events: list[Event], at: float | None, where: Where) -> None:
         self._context.emit(*events, at=at, where=where, state=self.reader.changes())
-        if self._configured and at and any(isinstance(each, LayoutChange) for each in events):
+        if self._configured and at and type(events[0]) is LayoutChange:
             self._record_grants()
 
     def _on_failed_commit(self) -> None:
@@ -104,7 +107,7 @@ class Intake:
         self._context.emit(Configuration(parameters=grants))
 
     def _with_supplied(self, event: SpreaderEvent, at: float) -> SpreaderEvent:
-        lacking = [p for p in self._settings.parameters if p.source and p.name not in event.values]
+        lacking = [each for each in self._suppliable if each.name not in event.values]
         if not lacking:
             return event
         values, supplied, stamp = dict(event.values), {}, self._context.stamp(at)

@@ -20,6 +20,9 @@ _DECIMAL = re.compile(
 _TRUTH = {"1": True, "TRUE": True, "ON": True, "YES": True, "Y": True, "T": True}
 _TRUTH |= {"0": False, "FALSE": False, "OFF": False, "NO": False, "N": False, "F": False}
 
+_Column = tuple[str | None, type]
+"""A field's name and type; no name for one that must be empty."""
+
 
 @functools.lru_cache(maxsize=FIELD_LIMIT)
 def python_type(name: str | None) -> type:
@@ -34,7 +37,11 @@ def python_type(name: str | None) -> type:
 
 def typed(text: str, type_name: str | None) -> Value:
     """A field's value. Text that is not of its type stays text, and NaN is null."""
-    kind, word = python_type(type_name), text.strip()
+    return _value(text, python_type(type_name))
+
+
+def _value(text: str, kind: type) -> Value:
+    word = text.strip()
     if kind is bool:
         return _TRUTH.get(word.upper(), text)
     if kind is int and _INTEGER.fullmatch(word):
@@ -66,6 +73,10 @@ class Layout:
         return sorted(available, key=lambda entry: entry.number or 0)
 
     @functools.cached_property
+    def names(self) -> list[str]:
+        return [field.name for field in self.fields]
+
+    @functools.cached_property
     def complete(self) -> bool:
         """G.1.1 has the header count the available fields, and G.1.3 all messages."""
         announced = typed(self.lines[0].fields[-1], "INT")
@@ -91,16 +102,28 @@ class Layout:
 
     def read(self, texts: list[str]) -> dict[str, Value] | None:
         """The values that a string gives, or None if it does not fit."""
-        slots = self.slots(len(texts))
+        columns = self._columns if len(texts) == len(self._columns) else self._gapped(len(texts))
+        if columns is None:
+            return None
+        values: dict[str, Value] = {}
+        for (name, kind), text in zip(columns, texts, strict=True):
+            if not text:
+                continue
+            if name is None:
+                return None
+            plain = kind is int and text.isdecimal() and text.isascii() and len(text) <= 18
+            values[name] = int(text) if plain else _value(text, kind)
+        return values
+
+    @functools.cached_property
+    def _columns(self) -> list[_Column]:
+        return [(field.name, python_type(field.type)) for field in self.fields]
+
+    def _gapped(self, width: int) -> list[_Column] | None:
+        slots = self.slots(width)
         if slots is None:
             return None
-        values = {}
-        for field, text in zip(slots, texts, strict=True):
-            if text:
-                if field is None:
-                    return None
-                values[field.name] = typed(text, field.type)
-        return values
+        return [(each.name, python_type(each.type)) if each else (None, str) for each in slots]
 
     def as_event(self) -> LayoutChange:
         manufacturer, model, serial, firmware = _padded(self.lines[0], 4)

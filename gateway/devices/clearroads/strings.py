@@ -1,7 +1,7 @@
 """Reads a controller's strings in order, each by the layout in force when it came. No I/O."""
 
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from gateway.devices.clearroads.codec import DATA, Kind, Line
@@ -32,7 +32,7 @@ class StringReader:
     def read(self, line: Line) -> list[Event]:
         if line.kind in DATA:
             self._before_line = None
-            return list(self._data(line))
+            return self._data(line)
         events: list[Event] = []
         self._before_line = (self.draft,)
         if line.kind == Kind.HEADER:
@@ -50,7 +50,10 @@ class StringReader:
         complete while more of it is on the way.
         """
         draft = self.draft
-        if draft is None or draft == self.layout or not draft.complete:
+        if draft is None or not draft.complete:
+            return []
+        if draft == self.layout:
+            self.layout = draft  # so that a string is not read by both
             return []
         self.layout, self.width = draft, len(draft.fields)
         self._changes["layout"] = draft.lines
@@ -68,25 +71,27 @@ class StringReader:
     def fits(self, width: int) -> bool:
         return any(each and each.slots(width) is not None for each in (self.layout, self.draft))
 
-    def _data(self, line: Line) -> Iterator[Event]:
+    def _data(self, line: Line) -> list[Event]:
         texts, stored = line.fields, line.kind == Kind.STORED
         digest = zlib.crc32(line.text.encode())
         repeat, self._last_string = digest == self._last_string, digest
         self._changes["last_string"] = digest
+        events: list[Event] = []
         # A controller whose last line went unacknowledged keeps its old layout.
         if self.draft and self.draft is not self.layout and self.draft.read(texts) is not None:
-            yield from self.settle()
+            events = self.settle()
         given = self.layout.read(texts) if self.layout else None
         if self.layout is None or given is None:
-            yield RawString(text=line.text, stored=stored, possible_duplicate=repeat)
-            return
-        before = self.values
+            return [*events, RawString(text=line.text, stored=stored, possible_duplicate=repeat)]
+        before, names = self.values, self.layout.names
         changed = [name for name, value in given.items() if value != before.get(name)]
-        self.values = {field.name: before.get(field.name) for field in self.layout.fields} | given
+        whole = len(given) == len(names)
+        self.values = given if whole else {name: before.get(name) for name in names} | given
         self.width = len(texts)
-        yield SpreaderEvent(
+        event = SpreaderEvent(
             values=self.values, changed=changed, stored=stored, possible_duplicate=repeat
         )
+        return [*events, event]
 
 
 def _restore(lines: list[tuple[str, str]] | None) -> Layout | None:
