@@ -14,6 +14,7 @@ from gateway.collector.office import CollectingOffice
 from gateway.collector.outage import OutageError
 from gateway.collector.subscription import OtherVersionError, Receipt, Subscription
 from gateway.tasks import Backoff
+from gateway.uplinks.clients import versions
 
 LOAD_ITEMS = 5000
 LOAD_BYTES = 8_000_000
@@ -87,7 +88,7 @@ class Logbook:
 class Collector:
     def __init__(self, office: CollectingOffice) -> None:
         self._office = office
-        self._version_5 = office.broker.version != "3.1.1"
+        self._version_5 = True
         self._backoff = Backoff(*RETRY)
         self._logbook = Logbook()
 
@@ -116,16 +117,17 @@ class Collector:
     @contextlib.contextmanager
     def _connected(self) -> Iterator[Subscription]:
         # A broker without MQTT 5 may take `$share/...` for a plain topic and deliver nothing.
-        may_switch = self._office.broker.version == "auto" and not self._office.collector.group
-        for last_try in (not may_switch, True):
-            with contextlib.closing(Subscription(self._office, self._version_5)) as subscription:
+        tries = versions(self._office.broker, self._version_5)
+        tries = tries[:1] if self._office.collector.group else tries
+        for version_5 in tries:
+            with contextlib.closing(Subscription(self._office, version_5)) as subscription:
                 try:
                     subscription.connect()
                 except OtherVersionError:
-                    if last_try:
+                    if version_5 == tries[-1]:
                         raise
-                    self._version_5 = not self._version_5
                 else:
+                    self._version_5 = version_5
                     yield subscription
                     return
 

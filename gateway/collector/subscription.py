@@ -5,7 +5,6 @@ The socket is read only when the next message is asked for, which bounds the mem
 """
 
 import select
-import socket
 import ssl
 import time
 from collections import deque
@@ -14,25 +13,19 @@ from typing import Any, NamedTuple
 
 import paho.mqtt.client as paho
 import structlog
-from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
 from gateway.collector.office import CollectingOffice
 from gateway.collector.outage import OutageError
+from gateway.uplinks import clients
 from gateway.uplinks.base import tls_advice
+from gateway.uplinks.clients import UNSUPPORTED_VERSION
 
 TOPICS = ("gateway/+/records/#", "gateway/+/batches")
 TICK = 1.0  # the longest wait between two looks at the keepalive
-UNSUPPORTED_VERSION = 0x84
 NO_SHARING = "the broker has no shared subscriptions; write `part` in place of `group`"
-
-_ADVICE = {
-    0x85: "check `client_id`",
-    0x86: "check the username and password",
-    0x87: "check the username, password and certificate",
-}
 
 log = structlog.get_logger()
 
@@ -64,20 +57,17 @@ class Subscription:
         self._answer_due = 0.0
         self._failure: OutageError | None = None
         self._arrived = deque[Message]()
-        self._client = client = paho.Client(
-            CallbackAPIVersion.VERSION2,
+        self._client = client = clients.new_client(
+            office.broker,
             office.client_id,
+            version_5,
             clean_session=None if version_5 else False,
-            protocol=paho.MQTTv5 if version_5 else paho.MQTTv311,
-            reconnect_on_failure=False,
             manual_ack=True,
         )
         client.connect_timeout = self._broker.timeout
         client.on_connect, client.on_disconnect = self._on_connect, self._on_disconnect
         client.on_subscribe = client.on_unsubscribe = self._on_answer
         client.on_message = self._on_message
-        if self._broker.username:
-            client.username_pw_set(self._broker.username, self._broker.own_password)
 
     def connect(self) -> None:
         try:
@@ -122,29 +112,19 @@ class Subscription:
         return [f"$share/{group}/{topic}" if group else topic for topic in TOPICS]
 
     def _open(self) -> None:
-        broker, client = self._broker, self._client
-        if broker.encrypted:
-            client.tls_set_context(broker.tls_context())
-        host = broker.address.hostname or ""
-        port = broker.address.port or (8883 if broker.encrypted else 1883)
+        options = {}
         if self._version_5:
             # No MaximumPacketSize: the broker would discard a larger message and tell nobody.
             properties = _properties(PacketTypes.CONNECT, round(self._collector.session_expiry))
             properties.ReceiveMaximum = self._collector.in_flight
-            client.connect(
-                host, port, round(broker.keepalive), clean_start=False, properties=properties
-            )
-        else:
-            client.connect(host, port, round(broker.keepalive))
-        if isinstance(connection := client.socket(), socket.socket):
-            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            options = {"clean_start": False, "properties": properties}
+        clients.open_socket(self._client, self._broker, **options)
 
     def _exchange(self, patience: float) -> bool:
         """Reads at most one packet and writes what is due. False if there was nothing to read."""
         client, connection, readable = self._client, self._client.socket(), False
         if connection is not None:
-            # TLS may hold decrypted bytes of which the descriptor says nothing.
-            readable = isinstance(connection, ssl.SSLSocket) and connection.pending() > 0
+            readable = clients.has_decrypted_bytes(client)
             writers = [connection] if client.want_write() else []
             ready = select.select([connection], writers, [], 0 if readable else patience)
             if readable := readable or bool(ready[0]):
@@ -177,8 +157,7 @@ class Subscription:
         if reason.value == UNSUPPORTED_VERSION:
             self._refuse_version()
         elif reason.is_failure:
-            advice = _ADVICE.get(reason.value, "see the broker's log")
-            self._fail(f"the connection was refused: {reason}; {advice}")
+            self._fail(f"the connection was refused: {clients.explain_refusal(reason)}")
         elif self._collector.group and not getattr(properties, "SharedSubscriptionAvailable", 1):
             self._fail(NO_SHARING)
         else:

@@ -1,28 +1,11 @@
 """A connection to the broker that also listens, for either end."""
 
-import contextlib
-from collections.abc import AsyncIterator
-
 from paho.mqtt.reasoncodes import ReasonCode
 
 from gateway.uplinks.base import KeptError
-from gateway.uplinks.broker import Broker, OldBrokerError
-from gateway.uplinks.servers import BrokerSettings
+from gateway.uplinks.broker import Broker, connected
 
-
-@contextlib.asynccontextmanager
-async def connected(settings: BrokerSettings, client_id: str) -> AsyncIterator[Broker]:
-    """The caller must run the broker's `tend`. Failures raise KeptError."""
-    for version_5 in {"auto": (True, False), "5": (True,), "3.1.1": (False,)}[settings.version]:
-        with contextlib.closing(Broker(settings, client_id, version_5)) as broker:
-            try:
-                await broker.connect()
-            except OldBrokerError:
-                if version_5 and settings.version == "auto":
-                    continue
-                raise
-            yield broker
-            return
+__all__ = ["connected", "publish"]
 
 
 async def publish(broker: Broker, topic: str, payload: bytes, retain: bool = False) -> None:

@@ -5,34 +5,29 @@ publish. It keeps nothing: a lost connection is discarded, and the spool has wha
 """
 
 import asyncio
+import contextlib
 import socket
 import ssl
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from typing import Any
 
 import paho.mqtt.client as paho
-from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from gateway import tasks
+from gateway.uplinks import clients
 from gateway.uplinks.base import SLOWEST_LINK, KeptError, tls_advice
+from gateway.uplinks.clients import UNSUPPORTED_VERSION
 from gateway.uplinks.servers import BrokerSettings
 
 CONNECT_TIMEOUT = 15.0
 TICK = 1.0
-UNSUPPORTED_VERSION = 0x84
 LONGEST_PACKET = 2**28 - 1
 LONGEST_RECEIVED = 1_000_000  # bytes; only MQTT 5 can ask a broker to keep to it
 
-_ADVICE = {
-    UNSUPPORTED_VERSION: "set `version: auto`",
-    0x85: "check `client_id`",
-    0x86: "check the username and password",
-    0x87: "check the username, password and certificate",
-}
 _CLOSED_AT_ONCE = (
     "the broker closed the connection at once; "
     "check the port, mqtt:// against mqtts://, and the client certificate"
@@ -53,7 +48,7 @@ class Broker:
         """Whether it was the broker's side that ended the connection."""
         self.on_message: Callable[[str, bytes, bool], None] = lambda topic, payload, retained: None
         self._settings = settings
-        self._version_5 = version_5
+        self.version_5 = version_5
         self._subscribed: dict[int, ReasonCode] = {}
         self._loop = asyncio.get_running_loop()
         self._window = settings.window
@@ -65,16 +60,9 @@ class Broker:
         self._failure: KeptError | None = None
         self._changed = asyncio.Event()
         self._descriptor: int | None = None
-        self._client = client = paho.Client(
-            CallbackAPIVersion.VERSION2,
-            client_id,
-            protocol=paho.MQTTv5 if version_5 else paho.MQTTv311,
-            reconnect_on_failure=False,
-        )
+        self._client = client = clients.new_client(settings, client_id, version_5)
         client.max_inflight_messages = 0  # the window is ours, so that an alarm gets the next place
         client.connect_timeout = min(settings.timeout, CONNECT_TIMEOUT)
-        if settings.username:
-            client.username_pw_set(settings.username, settings.own_password)
 
     async def connect(self, will_topic: str | None = None, will: bytes = b"") -> None:
         client, server = self._client, self._settings.server
@@ -123,7 +111,7 @@ class Broker:
     async def subscribe(self, topic: str) -> None:
         """Under MQTT 5, a retained message is marked as such even when it comes live."""
         options = SubscribeOptions(qos=1, retainAsPublished=True)
-        _, mid = self._client.subscribe([(topic, options)] if self._version_5 else [(topic, 1)])
+        _, mid = self._client.subscribe([(topic, options)] if self.version_5 else [(topic, 1)])
         self._watch_writes()
         try:
             async with asyncio.timeout(self._settings.timeout):
@@ -175,29 +163,17 @@ class Broker:
             self._announce()
 
     def _open(self) -> socket.socket:
-        settings = self._settings
-        if settings.encrypted:
-            self._client.tls_set_context(settings.tls_context())
-        port = settings.address.port or (8883 if settings.encrypted else 1883)
         limits = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
         limits.MaximumPacketSize = LONGEST_RECEIVED
-        self._client.connect(
-            settings.address.hostname or "",
-            port,
-            round(settings.keepalive),
-            properties=limits if self._version_5 else None,
-        )
-        connection = self._client.socket()
-        if not isinstance(connection, socket.socket):
-            raise KeptError(_CLOSED_AT_ONCE)
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        return connection
+        properties = limits if self.version_5 else None
+        if connection := clients.open_socket(self._client, self._settings, properties=properties):
+            return connection
+        raise KeptError(_CLOSED_AT_ONCE)
 
     def _read(self) -> None:
         try:
             self._client.loop_read()
-            # TLS may hold decrypted bytes of which the descriptor says nothing.
-            while isinstance(tls := self._client.socket(), ssl.SSLSocket) and tls.pending():
+            while clients.has_decrypted_bytes(self._client):
                 self._client.loop_read()
         except Exception as error:  # paho raises all sorts at a packet that it cannot parse
             self.hung_up = True
@@ -227,11 +203,9 @@ class Broker:
         self, _: Any, __: Any, ___: Any, reason: ReasonCode, properties: Properties | None
     ) -> None:
         if reason.is_failure:
-            advice = _ADVICE.get(reason.value, "see the broker's log")
             kind = OldBrokerError if reason.value == UNSUPPORTED_VERSION else KeptError
-            self._fail(
-                kind(f"the broker refused the connection: {reason}; {advice}", answered=True)
-            )
+            text = f"the broker refused the connection: {clients.explain_refusal(reason)}"
+            self._fail(kind(text, answered=True))
         elif getattr(properties, "MaximumQoS", 1) < 1:
             self._fail(
                 KeptError("the broker allows only QoS 0, which confirms nothing", answered=True)
@@ -273,3 +247,25 @@ class Broker:
     def _announce(self) -> None:
         self._changed.set()
         self._changed = asyncio.Event()
+
+
+@contextlib.asynccontextmanager
+async def connected(
+    settings: BrokerSettings,
+    client_id: str,
+    will_topic: str | None = None,
+    will: bytes = b"",
+    had_5: bool = True,
+) -> AsyncIterator[Broker]:
+    """In a version that the broker speaks. The caller must run `tend`. Failures raise KeptError."""
+    tries = clients.versions(settings, had_5)
+    for version_5 in tries:
+        with contextlib.closing(Broker(settings, client_id, version_5)) as broker:
+            try:
+                await broker.connect(will_topic, will)
+            except OldBrokerError:
+                if version_5 == tries[-1]:
+                    raise
+            else:
+                yield broker
+                return

@@ -22,7 +22,7 @@ from gateway.uplinks.base import (
     json_lines,
     judge,
 )
-from gateway.uplinks.broker import Broker, OldBrokerError
+from gateway.uplinks.broker import Broker, connected
 from gateway.uplinks.settings import MqttSettings
 
 STATUS_CHECK = 5.0  # a change of a link's state is published within this
@@ -52,19 +52,15 @@ class MqttTransport(Transport[MqttSettings]):
     @contextlib.asynccontextmanager
     async def connected(self) -> AsyncIterator[None]:
         client_id = self.settings.client(self.gateway, self.name)
-        self._broker = Broker(self.settings, client_id, self._version_5)
-        with contextlib.closing(self._broker):
-            try:
-                will = json.dumps({"id": self.gateway, "state": "offline"}).encode()
-                await self._broker.connect(f"{self._root}/status", will)
-            except OldBrokerError:
-                if self.settings.version == "auto":
-                    self._version_5 = not self._version_5
-                    structlog.get_logger().warning(
-                        "trying the other version of MQTT; 3.1.1 cannot report a refused publish",
-                        uplink=self.name,
-                    )
-                raise
+        will = json.dumps({"id": self.gateway, "state": "offline"}).encode()
+        topic, had_5 = f"{self._root}/status", self._version_5
+        async with connected(self.settings, client_id, topic, will, had_5) as self._broker:
+            self._version_5 = self._broker.version_5
+            if had_5 and not self._version_5:
+                structlog.get_logger().warning(
+                    "the broker speaks only MQTT 3.1.1, which cannot report a refused publish",
+                    uplink=self.name,
+                )
             await self._publish_status(await self.status())
             yield
 

@@ -1,6 +1,7 @@
 """The daemon against a real mosquitto."""
 
 import asyncio
+import contextlib
 import json
 import random
 import signal
@@ -70,6 +71,39 @@ async def test_records_status_and_last_will_are_on_their_topics(
     await until(lambda: any(m.retain and b'"online"' in m.payload for m in broker.messages))
     daemon.kill()
     await until(lambda: broker.statuses()[-1] == {"id": "test", "state": "offline"})
+
+
+async def test_a_broker_without_mqtt_5_gets_3_1_1_at_once_and_from_then_on(site, broker):
+    levels, connections = [], []
+
+    async def copy(source, sink):
+        with contextlib.closing(sink), contextlib.suppress(ConnectionError):
+            while data := await source.read(65_536):
+                sink.write(data)
+
+    async def old_broker(reader, writer):
+        connect = await reader.readexactly(10)
+        levels.append(connect.partition(b"MQTT")[2][0])
+        if levels[-1] == 5:
+            writer.write(b"\x20\x02\x00\x01")
+            return await reader.read()
+        connections.append(writer)
+        from_broker, to_broker = await asyncio.open_connection("127.0.0.1", broker.port)
+        to_broker.write(connect)
+        return await asyncio.gather(copy(reader, to_broker), copy(from_broker, writer))
+
+    await broker.start()
+    with contextlib.closing(await asyncio.start_server(old_broker, "127.0.0.1", 0)) as server:
+        configure(site, f"mqtt://127.0.0.1:{server.sockets[0].getsockname()[1]}")
+        site.start()
+        await site.all_sent()
+        assert [each["state"] for each in await until(lambda: site.data("gateway.uplink"))] == [
+            "up"
+        ]
+        connections[0].close()
+        await until(lambda: len(connections) == 2)
+    assert levels == [5, 4, 4]
+    assert site.log.read_text().count("only MQTT 3.1.1") == 1
 
 
 async def test_with_the_broker_down_at_the_start_records_are_stored_and_sent_later_in_batches(

@@ -1,0 +1,65 @@
+"""What the uplink, the office and the collector share in connecting to a broker."""
+
+import socket
+import ssl
+from typing import Any
+
+import paho.mqtt.client as paho
+from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.reasoncodes import ReasonCode
+
+from gateway.uplinks.servers import BrokerSettings
+
+UNSUPPORTED_VERSION = 0x84
+
+_ADVICE = {
+    UNSUPPORTED_VERSION: "set `version: auto`",
+    0x85: "check `client_id`",
+    0x86: "check the username and password",
+    0x87: "check the username, password and certificate",
+}
+
+
+def versions(settings: BrokerSettings, had_5: bool = True) -> list[bool]:
+    """Whether to speak MQTT 5, for each try in turn. What worked last time comes first."""
+    return [had_5, not had_5] if settings.version == "auto" else [settings.version == "5"]
+
+
+def new_client(
+    settings: BrokerSettings, client_id: str, version_5: bool, **options: Any
+) -> paho.Client:
+    """It serves one connection, and its owner drives it."""
+    client = paho.Client(
+        CallbackAPIVersion.VERSION2,
+        client_id,
+        protocol=paho.MQTTv5 if version_5 else paho.MQTTv311,
+        reconnect_on_failure=False,
+        **options,
+    )
+    if settings.username:
+        client.username_pw_set(settings.username, settings.own_password)
+    return client
+
+
+def open_socket(
+    client: paho.Client, settings: BrokerSettings, **options: Any
+) -> socket.socket | None:
+    """Blocks, and may raise OSError or ValueError. None if the broker hung up at once."""
+    if settings.encrypted:
+        client.tls_set_context(settings.tls_context())
+    port = settings.address.port or (8883 if settings.encrypted else 1883)
+    client.connect(settings.address.hostname or "", port, round(settings.keepalive), **options)
+    if not isinstance(connection := client.socket(), socket.socket):
+        return None
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return connection
+
+
+def has_decrypted_bytes(client: paho.Client) -> bool:
+    """TLS may hold some of which the descriptor says nothing."""
+    return isinstance(connection := client.socket(), ssl.SSLSocket) and connection.pending() > 0
+
+
+def explain_refusal(reason: ReasonCode) -> str:
+    advice = _ADVICE.get(reason.value, "see the broker's log")
+    return f"{reason}; {advice}"
