@@ -19,7 +19,8 @@ from gateway.errors import InputError, SpoolDamagedError, SpoolError
 log = structlog.get_logger()
 
 LONGEST_REBUILD = 1200.0  # as long as the unit allows for one at the start
-YOUNG_OBJECTS = 10_000
+REBUILD_GRACE = 1.0  # after a stop; if it ends by then, what was queued is still stored
+YOUNG_OBJECTS = 10_000  # between garbage collections; queued records hold no cycles to look for
 
 
 @click.command()
@@ -32,16 +33,20 @@ def run(config_path: Path, log_level: str) -> None:
 
 
 async def _run(path: Path) -> None:
-    stop, reload = signals.stop_flag(), signals.flag_on(signal.SIGHUP)
-    daemon, status = Daemon(_load(path)), 0
+    reload = signals.flag_on(signal.SIGHUP)
+    signals.exit_at_once()  # opening may take a long rebuild, and nothing is recorded yet
+    daemon = Daemon(_load(path))
+    stop, status = signals.stop_flag(), 0
     daemon.read_file = lambda: _load(path)
     while True:
         try:
             await daemon.run(until=_serve(daemon, stop, reload))
         except SpoolDamagedError:
-            if not stop.is_set():
-                daemon = await _rebuilt(daemon)
+            if not stop.is_set() and (successor := await _rebuilt(daemon, stop)):
+                daemon = successor
                 continue
+            unstored = daemon.recorder.waiting
+            log.error("stopped; the spool is rebuilt at the next start", not_stored=unstored)
         except SpoolError as error:
             log.error("stopped", reason=str(error))
             status = 1
@@ -50,27 +55,26 @@ async def _run(path: Path) -> None:
         os._exit(status)
 
 
-async def _rebuilt(daemon: Daemon) -> Daemon:
+async def _rebuilt(daemon: Daemon, stop: asyncio.Event) -> Daemon | None:
+    """None if a stop cannot wait for it. A rebuild may be cut short at any point."""
+
+    async def stopped() -> None:
+        await stop.wait()
+        await asyncio.sleep(REBUILD_GRACE)
+
     limit = tasks.now() + LONGEST_REBUILD
     watchdog = systemd.feed_watchdog(lambda: (tasks.now() < limit, "rebuilding the spool"))
-    feeding = asyncio.create_task(watchdog)
-    try:
-        return await daemon.successor()
-    finally:
-        feeding.cancel()
+    rebuilding = asyncio.create_task(daemon.successor())
+    await tasks.race(asyncio.wait([rebuilding]), watchdog, stopped())
+    return rebuilding.result() if rebuilding.done() else None
 
 
 async def _serve(daemon: Daemon, stop: asyncio.Event, reload: asyncio.Event) -> None:
-    _ease_garbage_collection()
+    gc.set_threshold(YOUNG_OBJECTS)
     systemd.notify("READY=1")
     watchdog = systemd.feed_watchdog(daemon.condition)
     await tasks.race(stop.wait(), _reload_on(reload, daemon), watchdog)
     systemd.notify("STOPPING=1")
-
-
-def _ease_garbage_collection() -> None:
-    """Queued records hold no cycles and go within a second, so to look through them is waste."""
-    gc.set_threshold(YOUNG_OBJECTS)
 
 
 async def _reload_on(flag: asyncio.Event, daemon: Daemon) -> None:

@@ -1,9 +1,12 @@
 """Signals, for the commands that run until they are stopped."""
 
 import asyncio
+import os
 import signal
 
 from gateway.cli.logs import report_loop_error
+
+_STOPS = signal.SIGTERM, signal.SIGINT
 
 
 def flag_on(*signals: signal.Signals) -> asyncio.Event:
@@ -15,4 +18,10 @@ def flag_on(*signals: signal.Signals) -> asyncio.Event:
 
 
 def stop_flag() -> asyncio.Event:
-    return flag_on(signal.SIGTERM, signal.SIGINT)
+    return flag_on(*_STOPS)
+
+
+def exit_at_once() -> None:
+    """Until `stop_flag` is called, a stop does not wait for the event loop."""
+    for each in _STOPS:
+        signal.signal(each, lambda *_: os._exit(0))

@@ -23,6 +23,11 @@ WITHOUT_FULL_SYNC = (
     "import runpy, gateway.spool.writer as writer; writer.SYNCHRONOUS = 'NORMAL';"
     "runpy.run_module('gateway', run_name='__main__')"
 )
+WITH_AN_ENDLESS_REBUILD = (
+    "import runpy, time, gateway.spool.salvage as salvage;"
+    "salvage._copy_records = lambda *_: time.sleep(1000);"
+    "runpy.run_module('gateway', run_name='__main__')"
+)
 
 
 @pytest.fixture
@@ -122,7 +127,7 @@ async def test_started_on_a_full_disk_it_forwards_what_it_holds(site, broker, di
     assert daemon.poll() is None
 
 
-async def test_damage_met_while_running_is_mended_without_a_restart(site, fleet):
+def hide_damage(site):
     rng = random.Random(5)
     site.prefill(Note(text=rng.randbytes(5000).hex()) for _ in range(1000))  # too large to verify
     with contextlib.closing(sqlite3.connect(site.folder / "spool" / "spool.db")) as db:
@@ -132,12 +137,32 @@ async def test_damage_met_while_running_is_mended_without_a_restart(site, fleet)
     with (site.folder / "spool" / "spool.db").open("r+b") as file:
         file.seek((page - 1) * PAGE_SIZE)
         file.write(bytes(PAGE_SIZE))
+
+
+async def test_damage_met_while_running_is_mended_without_a_restart(site, fleet):
+    hide_damage(site)
     site.configure(fleet.devices)
     daemon = site.start()
     await fleet.all_advance()
     assert "will be rebuilt" in site.log.read_text()
     assert [data["salvaged"] for data in site.data("gateway.spool_damaged")] == [1000]
     assert (daemon.poll(), fleet.lost(site)) == (None, [])
+
+
+@pytest.mark.parametrize("marked", [True, False], ids=["at the start", "while running"])
+async def test_a_stop_does_not_wait_for_a_rebuild_and_the_next_start_makes_it_good(site, marked):
+    hide_damage(site)
+    if marked:
+        (site.folder / "spool" / "damaged").touch()
+    site.configure(PLACE)
+    daemon = site.spawn(sys.executable, "-c", WITH_AN_ENDLESS_REBUILD, "run", "-c", site.config)
+    await until((site.folder / "spool" / "spool.db.rebuilt").exists)
+    daemon.terminate()
+    await until(lambda: daemon.poll() is not None)
+    assert daemon.returncode == 0
+    site.start()
+    (alarm,) = await until(lambda: site.data("gateway.spool_damaged"))
+    assert alarm["salvaged"] == 1000
 
 
 async def test_with_no_room_to_salvage_a_damaged_spool_recording_still_goes_on(site, disk):
