@@ -82,9 +82,9 @@ class SpoolReader:
     def __exit__(self, *_: object) -> None:
         self._db.close()
 
-    def lines(self, selection: Selection = EVERYTHING) -> Iterator[bytes]:
-        """Records as JSON, exactly as stored."""
-        for last_seq, count, body in self._blocks(selection):
+    def lines(self, selection: Selection = EVERYTHING, streams: bool = True) -> Iterator[bytes]:
+        """Records as JSON, exactly as stored. Without `streams`, most need not be unpacked."""
+        for last_seq, count, body in self._blocks(selection, streams):
             try:
                 lines = unpack(body, self._dictionary)
             except (zlib.error, TypeError):
@@ -126,15 +126,15 @@ class SpoolReader:
             self._dictionary = dict(self._db.execute("SELECT key, value FROM meta"))["dictionary"]
             self.last_seq = schema.last_seq(self._db)
 
-    def _blocks(self, selection: Selection) -> Iterator[tuple[int, int, bytes]]:
+    def _blocks(self, selection: Selection, streams: bool) -> Iterator[tuple[int, int, bytes]]:
         try:
             first, last = self._seq_range(selection)
             first = max(first, selection.after + 1)
             while first <= last:
                 rows = self._db.execute(
                     "SELECT last_seq, count, body FROM blocks WHERE last_seq BETWEEN ? AND ?"
-                    " ORDER BY last_seq LIMIT ?",
-                    (first, last, PAGE),
+                    " AND (? OR tier != ?) ORDER BY last_seq LIMIT ?",
+                    (first, last, streams, Tier.STREAM, PAGE),
                 ).fetchall()
                 if not rows:
                     return

@@ -2,6 +2,7 @@
 
 import sqlite3
 from contextlib import closing
+from datetime import timedelta
 
 import pytest
 
@@ -10,8 +11,11 @@ from gateway.devices.adec.events import Missed, Presence, WrongWay
 from gateway.devices.md30.events import Slippery
 from gateway.position.events import ClockChange, NoFix
 from gateway.records import Dropped
+from gateway.reports.shift import history
+from gateway.spool import SpoolReader
 from gateway.spool.schema import FILE_NAME
 from tests.reports.logbook import clock
+from tests.support.bench import START
 
 
 def driven(log, *options):
@@ -199,3 +203,21 @@ def test_many_alarms_of_one_kind_do_not_crowd_out_another(log):
     result = log.report()
     assert [row["alarm"] for row in result["alarms"]][9:] == ["slippery road", "wrong-way driver"]
     assert (result["totals"]["alarms"], result["left_out"]) == (26, {"alarms": 15})
+
+
+@pytest.mark.parametrize("last_fix", [7100, 10])
+def test_how_things_stood_is_found_however_far_back_it_lies(log, last_fix):
+    log.start(0)
+    log.roles(1, Total=("solid_total", "lb"))
+    log.fix(5, 0)
+    log.reading(6)
+    log.fix(last_fix, 100)
+    log.save()
+    with SpoolReader(log.folder) as reader:
+        rows = history.standing(reader, START + timedelta(hours=2))
+        assert len(list(reader.lines(streams=False))) == 2
+    assert [(row.type, row.seq) for row in rows] == [
+        ("gateway.started", 1),
+        ("clearroads.configuration", 2),
+        ("gateway.position", 5),
+    ]

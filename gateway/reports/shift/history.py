@@ -76,7 +76,8 @@ def standing(reader: SpoolReader, since: datetime) -> list[Row]:
     newest: dict[tuple[str, str], Row] = {}
     starts = [since - back for back in _LOOK_BACK]
     for start, end in zip([*starts, None], [since, *starts], strict=True):
-        found = rows(reader.lines(Selection(start, end, types=_STANDING)))
+        unplaced = not any(kind == "gateway.position" for _, kind in newest)  # the only stream here
+        found = rows(reader.lines(Selection(start, end, types=_STANDING), streams=unplaced))
         newest = {(row.part, row.type): row for row in found} | newest
         if any(kind == "gateway.started" for _, kind in newest):
             break
