@@ -7,13 +7,13 @@ import json
 import os
 import random
 import sqlite3
-import statistics
 import subprocess
 import sys
 import threading
 import time
 import tty
 from pathlib import Path
+from statistics import median
 from typing import NamedTuple
 
 import paho.mqtt.client as paho
@@ -27,7 +27,8 @@ PEERS = Path(__file__).with_name("peers")
 THINGSBOARD = Path(sys.prefix) / "thingsboard/bin/python"
 NAMES = ["Odometer", "SolidRate", "SolidTotal", "LiquidRate", "LiquidTotal", "Spinner", "Gate"]
 PEAK_LINES = 10_000
-SECONDS = 10  # of each steady measurement
+PEAKS = 3
+SECONDS = 20  # of each steady measurement
 STARTS = 3
 
 _HANDSHAKE = {b"%CR_AVL": b"%CR_SPDR", b"%CR_CONNECT": b"%CR_ACK", b"%CR_GMBR": b"%CR_MBR|19200"}
@@ -142,13 +143,15 @@ async def measure(name: str, start_only: bool = False) -> Figures:
         steady = await cpu_share(process.pid, _forty_a_second(controller))
         memory = memory_mib(process.pid)
         await until(lambda: done() >= wanted)
-        wanted, before = done() + PEAK_LINES, cpu_seconds(process.pid)
-        await asyncio.to_thread(controller.write, controller.lines(PEAK_LINES))
-        await until(lambda: done() >= wanted)
-        peak = (cpu_seconds(process.pid) - before) / PEAK_LINES * 1e6
+        peaks = []
+        for _ in range(PEAKS):
+            wanted, before = done() + PEAK_LINES, cpu_seconds(process.pid)
+            await asyncio.to_thread(controller.write, controller.lines(PEAK_LINES))
+            await until(lambda wanted=wanted: done() >= wanted)
+            peaks.append((cpu_seconds(process.pid) - before) / PEAK_LINES * 1e6)
         office.client.disconnect()
     starts = [(await measure(name, start_only=True)).start_s for _ in range(STARTS - 1)]
-    return Figures(peak, steady, memory, statistics.median([start_s, *starts]), idle)
+    return Figures(median(peaks), steady, memory, median([start_s, *starts]), idle)
 
 
 async def _forty_a_second(controller: Controller) -> None:

@@ -14,6 +14,7 @@ from pathlib import Path
 import paho.mqtt.client as paho
 
 from benchmarks.rig import fill_spool, memory_mib, site_with_broker
+from benchmarks.table import row
 from gateway import tasks
 from gateway.devices.md30.simulator import Md30Options, Md30Simulator
 from gateway.devices.sunguide.codec import Dialect, Message, Qualifier
@@ -77,10 +78,12 @@ async def alarms_behind_a_backlog(spool: Path, uplink: str) -> None:
         statistics.median(latencies),
         statistics.quantiles(latencies, n=100, method="inclusive")[-1],
     )
-    print(f"{BACKLOG:,} records waiting, {uplink or 'one record a message'}:")
-    print(f"  drained at {BACKLOG / seconds:,.0f} records/s")
-    print(f"  {len(latencies)} alarms: median {median:.0f} ms, 99th percentile {high:.0f} ms")
-    print(f"  memory: {idle:.1f} MiB idle, {peak:.1f} MiB at most while draining")
+    case = f"Behind {BACKLOG:,} records, {'batched' if uplink else 'one a message'}"
+    row(f"{case}: records sent", f"{BACKLOG / seconds:,.0f} a second")
+    row(
+        f"{case}: {len(latencies)} alarms", f"median {median:.0f} ms, 99th percentile {high:.0f} ms"
+    )
+    row(f"{case}: memory", f"{peak:.1f} MiB at most; {idle:.1f} MiB idle")
 
 
 class Meter:
@@ -129,13 +132,10 @@ async def bytes_on_the_wire() -> None:
         backlog = (site.uplink() or {})["backlog"]
         await tasks.cancel(running)
         server.close()
-    print(
-        f"A batched 40 Hz road stream: {each:.0f} bytes a reading on the wire (backlog {backlog})"
-    )
+    row("A batched road reading on the wire", f"{each:.0f} bytes, with a backlog of {backlog}")
 
 
 async def main() -> None:
-    print()  # these are not rows of the table
     await bytes_on_the_wire()
     with tempfile.TemporaryDirectory() as folder:
         fill_spool(Path(folder), BACKLOG)

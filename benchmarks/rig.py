@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from gateway import geo, tasks
-from gateway.devices.md30.codec import MEASUREMENT, Measurement
+from gateway.devices.md30.codec import CLIENT, MEASUREMENT, Id, Measurement, Message
 from gateway.devices.md30.events import Reading
 from gateway.devices.md30.simulator import Md30Options, Md30Simulator
 from gateway.links.base import BufferedLink
@@ -70,6 +70,13 @@ async def cpu_share(pid: int, during: Awaitable[None]) -> float:
 def memory_mib(pid: int) -> float:
     status = Path(f"/proc/{pid}/status").read_text()
     return int(status.partition("VmRSS:")[2].split()[0]) / 1024
+
+
+def road_frames() -> bytes:
+    """One round of a sensor's message numbers, with the simulator's noise."""
+    sensor = Md30Simulator(_Nowhere(), World(), Md30Options())
+    bodies = (b"C\0" + sensor.measure(sensor.units[0]) for _ in range(256))
+    return b"".join(Message(1, CLIENT, Id.SEND_DATA, n, b).encode() for n, b in enumerate(bodies))
 
 
 def road_entries(count: int) -> Iterator[Entry]:

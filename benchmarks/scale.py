@@ -7,7 +7,7 @@ import statistics
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from datetime import timedelta
 from pathlib import Path
 
@@ -22,7 +22,7 @@ from tests.support.process import Site, free_port
 
 SERVERS, SENSORS, SECONDS = 200, 10, 30
 PATTERN = 40_000  # real readings, whose blocks are repeated to make a large spool
-REPEATS = 5
+ROUNDS = 7  # the spools take turns, so that the machine's moods fall on both
 
 
 async def many_links() -> None:
@@ -74,7 +74,7 @@ def grow(folder: Path, count: int) -> None:
             )
 
 
-def median_ms(work: Callable[[], object], repeats: int = REPEATS) -> float:
+def median_ms(work: Callable[[], object], repeats: int) -> float:
     def once() -> float:
         began = time.monotonic()
         work()
@@ -83,54 +83,52 @@ def median_ms(work: Callable[[], object], repeats: int = REPEATS) -> float:
     return statistics.median(once() for _ in range(repeats)) * 1000
 
 
-def with_a_spool_of(count: int) -> dict[str, float]:
+@contextlib.contextmanager
+def site_with_records(count: int) -> Iterator[Site]:
     with tempfile.TemporaryDirectory() as folder, contextlib.closing(Site(Path(folder))) as site:
-        spool = site.folder / "spool"
-        fill_spool(spool, PATTERN, at_once=40)
-        grow(spool, count)
+        fill_spool(site.folder / "spool", PATTERN, at_once=40)
+        grow(site.folder / "spool", count)
         site.configure(
             "spool: {path: spool, max_size: 10GB}\nposition: {source: fixed, lat: 1, lon: 2}\n"
             f"uplinks: {{office: {{kind: mqtt, url: 'mqtt://127.0.0.1:{free_port()}'}}}}"
         )
+        yield site
+
+
+def one_round(site: Site) -> dict[str, float]:
+    spool = site.folder / "spool"
+    with SpoolReader(spool) as reader:
+        since = next(reader.records()).time + timedelta(minutes=5)
+    minute = Selection(since, since + timedelta(minutes=1))
+
+    def export() -> None:
         with SpoolReader(spool) as reader:
-            since = next(reader.records()).time + timedelta(minutes=5)
-        minute = Selection(since, since + timedelta(minutes=1))
+            assert len(list(reader.lines(minute))) == 2400
 
-        def export() -> None:
-            with SpoolReader(spool) as reader:
-                assert len(list(reader.lines(minute))) == 2400
-
-        starts = []
-        for _ in range(REPEATS):
-            began, daemon = time.monotonic(), site.start()
-            while not site.status():
-                time.sleep(0.005)
-            starts.append((time.monotonic() - began) * 1000)
-            time.sleep(0.5)
-            figures = {"`status`": median_ms(site.status, 50), "memory": memory_mib(daemon.pid)}
-            daemon.terminate()
-            daemon.wait()
-        entries = list(road_entries(40))
-        with contextlib.closing(
-            Spool(SpoolSettings(path=spool, max_size=10**10), "test")
-        ) as writer:
-            append = median_ms(lambda: writer.append(entries, {}, entries[0].stamp), 200)
-        return {
-            "start": statistics.median(starts),
-            "append": append,
-            "a minute's export": median_ms(export, 20),
-        } | figures
+    began, daemon = time.monotonic(), site.start()
+    while not site.status():
+        time.sleep(0.005)
+    figures = {"start": (time.monotonic() - began) * 1000}
+    time.sleep(0.5)
+    figures |= {"`status`": median_ms(site.status, 50), "memory": memory_mib(daemon.pid)}
+    daemon.terminate()
+    daemon.wait()
+    entries = list(road_entries(40))
+    with contextlib.closing(Spool(SpoolSettings(path=spool, max_size=10**10), "test")) as writer:
+        figures["append"] = median_ms(lambda: writer.append(entries, {}, entries[0].stamp), 100)
+    return figures | {"a minute's export": median_ms(export, 10)}
 
 
 async def main() -> None:
     await many_links()
-    small, large = with_a_spool_of(1_000_000), with_a_spool_of(10_000_000)
-    for name, figure in large.items():
+    with site_with_records(1_000_000) as one, site_with_records(10_000_000) as ten:
+        rounds = [(one_round(one), one_round(ten)) for _ in range(ROUNDS)]
+    for name in rounds[0][0]:
+        small, large = (statistics.median(each[side][name] for each in rounds) for side in (0, 1))
         unit, most = ("MiB", 1.05) if name == "memory" else ("ms", 1.5)
-        both = f"{figure:.1f} {unit} against {small[name]:.1f}; ratio {figure / small[name]:.2f}"
         row(
             f"10,000,000 records against 1,000,000: {name}",
-            both,
+            f"{large:.1f} {unit} against {small:.1f}; ratio {large / small:.2f}",
             f"ratio {most}",
-            figure <= most * small[name],
+            large <= most * small,
         )

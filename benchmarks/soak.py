@@ -1,13 +1,11 @@
 """Five million readings through the daemon to a broker, with both links cut again and again."""
 
 import asyncio
-import random
 from pathlib import Path
 
-from benchmarks.rig import memory_mib, site_with_broker
+from benchmarks.rig import memory_mib, road_frames, site_with_broker
 from benchmarks.table import row
 from gateway.simulation.ports import LOOPBACK, TerminalServer
-from tests.devices.md30.test_driver import reading
 from tests.support.process import until
 
 RECORDS = 5_000_000
@@ -17,8 +15,7 @@ FLAT = 1.05  # the most that memory may grow from the first half to the second
 
 async def main() -> None:
     async with site_with_broker() as (site, broker):
-        sensor, rng = await TerminalServer().listen(LOOPBACK), random.Random(1)
-        burst = b"".join(reading(number, grip=rng.random()) for number in range(256))
+        sensor, burst = await TerminalServer().listen(LOOPBACK), road_frames()
         site.configure(f"""
             spool: {{path: spool, max_size: 50MB}}
             devices: {{road: {{driver: md30, port: '{sensor.address}'}}}}
