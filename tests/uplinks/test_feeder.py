@@ -12,7 +12,7 @@ from gateway.devices.vbs.simulator import VbsSimulator
 from gateway.position.simulator import GpsSimulator
 from gateway.spool import outbox
 from gateway.uplinks.base import Verdict
-from tests.devices.clearroads.test_driver import REAL
+from tests.devices.clearroads.script import REAL
 from tests.support.bench import START
 
 ROAD = "driver: md30, interval: 100ms"
