@@ -12,6 +12,7 @@ from pydantic.fields import FieldInfo
 
 from gateway.errors import InputError
 from gateway.settings import Settings
+from gateway.settings.values import parse_zone
 from gateway.units import format_duration, parse_duration
 
 C = TypeVar("C", bound=Callable[..., Any])
@@ -37,6 +38,14 @@ def time_span(text: str) -> float:
     """The type of an option such as `--duration 30s`."""
     try:
         return parse_duration(text)
+    except ValueError as error:
+        raise click.BadParameter(str(error)) from error
+
+
+def time_zone(text: str) -> tzinfo:
+    """The type of an option such as `--timezone Europe/Oslo`."""
+    try:
+        return parse_zone(text)
     except ValueError as error:
         raise click.BadParameter(str(error)) from error
 

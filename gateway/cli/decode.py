@@ -1,19 +1,16 @@
 import sys
+from datetime import tzinfo
 from pathlib import Path
 
 import click
 
-from gateway.cli.common import PATH
+from gateway.cli.common import PATH, time_zone
 from gateway.devices import decoding, registry
 from gateway.errors import GatewayError
 from gateway.links.capture import read_capture
 from gateway.position.nmea import NmeaDecoder
-from gateway.settings import Settings, Zone, split_pairs, validated
+from gateway.settings import split_pairs, validated
 from gateway.wire import Counters
-
-
-class _Clocks(Settings):
-    timezone: Zone
 
 
 @click.command()
@@ -27,16 +24,22 @@ class _Clocks(Settings):
     metavar="KEY=VALUE",
     help="A device's setting that affects its frames, such as model=tdc1 or checksum=message.",
 )
-@click.option("--timezone", default="UTC", show_default=True, help="Of the device's clock.")
-def decode(kind: str, file: Path, pairs: tuple[str, ...], timezone: str) -> None:
+@click.option(
+    "--timezone",
+    type=time_zone,
+    metavar="ZONE",
+    default="UTC",
+    show_default=True,
+    help="Of the device's clock.",
+)
+def decode(kind: str, file: Path, pairs: tuple[str, ...], timezone: tzinfo) -> None:
     """Print recorded traffic as one JSON object a line.
 
     KIND is adec, clearroads, md30, sunguide, vbs or nmea. FILE is a capture, a hex dump or raw
     bytes, or - for standard input.
     """
     make = NmeaDecoder if kind.lower() == "nmea" else registry.find(kind, also=("nmea",)).decoder
-    zone = validated(_Clocks, {"timezone": timezone}).timezone
-    decoder = make(validated(make.Options, split_pairs(pairs)), zone)
+    decoder = make(validated(make.Options, split_pairs(pairs)), timezone)
     transfers = read_capture(Path("/dev/stdin") if str(file) == "-" else file)
     counters, printed = Counters(), False
     for event in decoding.decode(decoder, transfers, counters):

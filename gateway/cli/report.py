@@ -1,11 +1,10 @@
 import sys
 from datetime import tzinfo
 from pathlib import Path
-from zoneinfo import ZoneInfo
 
 import click
 
-from gateway.cli.common import config_option, parse_time, since_option, until_option
+from gateway.cli.common import config_option, parse_time, since_option, time_zone, until_option
 from gateway.cli.export import find_source, refuse_damage, spool_option, write_utf_8
 from gateway.cli.main import printable
 from gateway.cli.progress import Progress
@@ -17,13 +16,6 @@ from gateway.reports.shift.wording import Report
 from gateway.spool import Selection, SpoolReader
 
 _FILES = {"html": page.as_html, "csv": formats.as_csv, "json": formats.as_json}
-
-
-def _zone(name: str) -> tzinfo:
-    try:
-        return ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        raise click.BadParameter(f"{name!r} is no time zone; write one like Europe/Oslo") from None
 
 
 def _grip(text: str) -> float:
@@ -43,7 +35,7 @@ def _grip(text: str) -> float:
 @click.option(
     "--units", type=click.Choice(["metric", "us"], case_sensitive=False), default="metric"
 )
-@click.option("--timezone", type=_zone, metavar="ZONE", help="In place of the configuration's.")
+@click.option("--timezone", type=time_zone, metavar="ZONE", help="In place of the configuration's.")
 @click.option(
     "--slippery-below",
     type=_grip,

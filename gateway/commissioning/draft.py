@@ -16,9 +16,9 @@ from typing import Any, Self
 
 from gateway.commissioning.machine import Machine, read, real
 from gateway.commissioning.results import Result
-from gateway.errors import InputError
 from gateway.position.settings import SOURCES
 from gateway.settings import Name, Settings, Zone, validated
+from gateway.settings.values import parse_zone
 
 WIDTH = 100
 SERVICE_SPOOL = "/var/lib/gateway"
@@ -59,8 +59,8 @@ def _local_zone(machine: Machine) -> object:
     linked = str(real(machine.root / "etc/localtime")).partition("zoneinfo/")[2]
     name = linked or read(machine.root / "etc/timezone")
     try:
-        return validated(Site, {"id": "-", "timezone": name, "spool": ""}).timezone
-    except InputError:
+        return parse_zone(name)
+    except ValueError:
         return UTC
 
 

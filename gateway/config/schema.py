@@ -1,16 +1,16 @@
 """JSON Schema for the configuration and for the records, made from the real models."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaMode, models_json_schema
 
+from gateway.config import record_types
 from gateway.config.model import Config
 from gateway.devices import registry
-from gateway.devices.base import Traffic
 from gateway.position.settings import SOURCES
-from gateway.records import Event, Record
+from gateway.records import Record
 from gateway.uplinks.settings import KINDS
 
 Schema = dict[str, Any]
@@ -55,7 +55,8 @@ def record_schema() -> Schema:
     """Of the drivers' events and all others that have been imported. More fields may come."""
     for name in registry.known():
         registry.find(name)
-    events = sorted(set(_recorded(Event)), key=lambda event: event.type)
+    typed = {event for event in record_types.events() if "type" in vars(event)}
+    events = sorted(typed, key=lambda event: event.type)
     schema, references = _schema(Record, events, "serialization")
     for definition in (schema, *schema["$defs"].values()):
         definition.pop("additionalProperties", None)
@@ -77,10 +78,3 @@ def _schema(
 
 def _when(key: str, value: str, then: Schema) -> Schema:
     return {"if": {"required": [key], "properties": {key: {"const": value}}}, "then": then}
-
-
-def _recorded(base: type[Event]) -> Iterator[type[Event]]:
-    for event in base.__subclasses__():
-        if "type" in vars(event) and not issubclass(event, Traffic):
-            yield event
-        yield from _recorded(event)

@@ -11,7 +11,7 @@ import structlog
 
 import gateway
 from gateway import tasks
-from gateway.config import POSITION, SELF, Config
+from gateway.config import SELF, Config
 from gateway.daemon.commands import execute
 from gateway.daemon.context import DeviceContext, Shared
 from gateway.daemon.control import ControlServer, Request
@@ -19,18 +19,17 @@ from gateway.daemon.events import Reloaded, Started, Stopped
 from gateway.daemon.forwarding import Forwarding
 from gateway.daemon.option import Option
 from gateway.daemon.orders import allow_for_lost_ids
-from gateway.daemon.port import DriverFactory, Opener, Port
+from gateway.daemon.parts import Parts
+from gateway.daemon.port import Opener
 from gateway.daemon.pushed import Pushed
 from gateway.daemon.recorder import Recorder
 from gateway.daemon.stamper import REVIEW_INTERVAL, Stamper
 from gateway.daemon.worker import Worker
 from gateway.devices import registry
-from gateway.devices.base import Answer, DeviceSettings, Progress
+from gateway.devices.base import Answer, Progress
 from gateway.errors import InputError, NotStoredError, SpoolDamagedError, SpoolError
-from gateway.links import LinkSettings, open_link
+from gateway.links import open_link
 from gateway.position.clock import Clock
-from gateway.position.events import Fix
-from gateway.position.settings import FixedSettings
 from gateway.records import format_time
 from gateway.settings import suggest, validated
 from gateway.spool import Spool
@@ -61,9 +60,10 @@ class Daemon:
         self.stamper = Stamper(clock or Clock())
         self._writer = Worker(writer)
         self.recorder = Recorder(self.spool, self._writer, self.stamper.stamp)
-        self.ports: dict[str, Port] = {}
         self._opener = opener
         self._shared = Shared(self.spool, self.recorder, self.stamper, config.timezone)
+        self._parts = Parts(self._shared, opener)
+        self.ports = self._parts.ports
         self._own = DeviceContext(SELF, self._shared)
         self.pushed = Pushed(self._own)
         self.config = self.pushed.over(config)
@@ -80,7 +80,6 @@ class Daemon:
         self._remote = Option(
             "remote", "gateway.daemon.remote:Remote", lambda remote, _: remote(self, self._own)
         )
-        self._port_tasks: dict[str, asyncio.Task[None]] = {}
         self._services: list[asyncio.Task[None]] = []
         self._control = ControlServer(config.socket, self._answer)
         self._started = tasks.now()
@@ -143,8 +142,7 @@ class Daemon:
             asyncio.create_task(self.recorder.run()),
             asyncio.create_task(self._tick()),
         ]
-        for name, settings in _parts(config).items():
-            self._start_part(name, settings)
+        self._parts.start(config)
 
     async def reload(self, config: Config) -> list[str]:
         """Take up a new local configuration. Returns the parts that differ and were restarted."""
@@ -172,21 +170,8 @@ class Daemon:
         """The ports start last, so that the record of the change comes before any of theirs."""
         old, config = self.config, self.pushed.over(self.local)
         uplinks = await self._forwarding.configure(config.uplinks)
-        before, after = _parts(old), _parts(config)
-        rezoned = config.timezone != old.timezone
-        changed = [
-            name
-            for name in before | after
-            if before.get(name) != after.get(name) or (rezoned and name != POSITION)
-        ]
-        await tasks.cancel([self._port_tasks.pop(name) for name in changed if name in self.ports])
-        self.config, self._shared.zone = config, config.timezone
-        if POSITION in changed:
-            self.stamper.use(config.position)
-        for name in changed:
-            self.ports.pop(name, None)
-            if name in after:
-                self._start_part(name, after[name])
+        changed = await self._parts.change(old, config)
+        self.config = config
         return changed + uplinks
 
     async def status(self) -> dict[str, Any]:
@@ -256,20 +241,6 @@ class Daemon:
             )
         return await self.send(request.device, request.command, request.arguments, user, progress)
 
-    def _start_part(self, name: str, settings: LinkSettings | FixedSettings) -> None:
-        if isinstance(settings, FixedSettings):
-            place = Fix(lat=settings.lat, lon=settings.lon, reason="first")
-            DeviceContext(name, self._shared).emit(place)
-        elif isinstance(settings, DeviceSettings):
-            self._start_port(name, settings, registry.find(settings.driver).driver)
-        else:
-            self._start_port(name, settings, self.stamper.receiver)
-
-    def _start_port(self, name: str, settings: LinkSettings, make: DriverFactory) -> None:
-        port = Port(settings, DeviceContext(name, self._shared), make, self._opener)
-        self.ports[name] = port
-        self._port_tasks[name] = asyncio.create_task(port.run(), name=name)
-
     async def _tick(self) -> None:
         expiry_due = tasks.now()
         while True:
@@ -285,8 +256,9 @@ class Daemon:
 
     async def _stop(self) -> None:
         await asyncio.gather(self._control.close(), self._remote.configure(None))
-        ports = tasks.cancel(self._port_tasks.values())
-        await asyncio.gather(ports, self._forwarding.stop(), self._page.configure(None))
+        await asyncio.gather(
+            self._parts.stop(), self._forwarding.stop(), self._page.configure(None)
+        )
         self._own.emit(Stopped())
         failure = None
         try:
@@ -305,7 +277,3 @@ class Daemon:
             raise failure
         await asyncio.wait([closed], timeout=CLOSE_TIMEOUT)
         log.info("stopped", stored=self.recorder.stored.total())
-
-
-def _parts(config: Config) -> dict[str, LinkSettings | FixedSettings]:
-    return {**({POSITION: config.position} if config.position else {}), **config.devices}

@@ -133,9 +133,9 @@ class Remote:
     def _report(self) -> bytes:
         granted, gateway = {}, self._gateway
         for name, device in gateway.config.devices.items():
-            if device.driver == "clearroads" and dict(device)["parameters"]:
+            if device.grants_record:
                 port = gateway.ports.get(name)
-                event = port and port.context.newest("clearroads.configuration")
+                event = port and port.context.newest(device.grants_record)
                 granted[name] = event.model_dump(mode="json")["parameters"] if event else None
         report = gateway.pushed.report.model_copy(update={"granted": granted})
         return report.model_dump_json().encode()

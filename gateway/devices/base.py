@@ -33,6 +33,11 @@ class DeviceSettings(LinkSettings):
 
     driver: str = Field(examples=["md30"])
 
+    @property
+    def grants_record(self) -> str | None:
+        """The type of record whose `parameters` tell the office what the device has agreed to."""
+        return None
+
 
 class Roadside(Settings):
     """One of several things on a link, which may stand apart from the gateway."""
@@ -197,6 +202,8 @@ class DeviceKind:
     commands: tuple[type[Command[Any]], ...] = ()
     probe: str | None = None
     """`module:Class` of its Probe for `gateway scan`; a name, so that the daemon never loads it."""
+    personal: bool = False
+    """Whether its events' headlines are personal data, which the status page withholds."""
 
     def command(self, typed: str) -> type[Command[Any]]:
         commands = {each.command: each for each in self.commands}

@@ -3,6 +3,7 @@
 Another package adds one with an entry point in the group `gateway.drivers` that names a DeviceKind.
 """
 
+import functools
 import pkgutil
 
 from gateway.devices.base import DeviceKind
@@ -25,6 +26,7 @@ def known() -> dict[str, str]:
     return plugins | BUILT_IN
 
 
+@functools.cache
 def find(name: str, also: tuple[str, ...] = ()) -> DeviceKind:
     """`also` lists other names that the caller takes, for the error message."""
     key = name.strip().lower()

@@ -57,7 +57,7 @@ def _name(typed: str) -> str:
     return typed
 
 
-def _zone(typed: object) -> tzinfo:
+def parse_zone(typed: object) -> tzinfo:
     if isinstance(typed, tzinfo):
         return typed
     name = str(typed).strip()
@@ -88,7 +88,7 @@ Size = Annotated[int, _from_text(parse_size), _QUANTITY]
 Integer = Annotated[int, _from_text(parse_integer)]
 Name = Annotated[str, AfterValidator(_name), WithJsonSchema({"type": ["string", "integer"]})]
 FilePath = Annotated[Path, BeforeValidator(resolve_path)]
-Zone = Annotated[tzinfo, PlainValidator(_zone), TEXT]
+Zone = Annotated[tzinfo, PlainValidator(parse_zone), TEXT]
 
 
 class Place(Settings):

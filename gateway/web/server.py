@@ -19,6 +19,7 @@ from aiohttp import web
 
 from gateway import tasks
 from gateway.config.web import WebSettings
+from gateway.devices import registry
 from gateway.errors import SpoolError
 from gateway.links import TcpPort
 from gateway.spool import SpoolReader
@@ -128,7 +129,7 @@ class WebServer:
         status = await self._daemon_status()
         if not self._settings.breath_tests:
             for device in status["devices"].values():
-                if device["driver"] == "vbs":
+                if device["driver"] and registry.find(device["driver"]).personal:
                     device["latest"] = None
             for uplink in status["uplinks"].values():
                 uplink["last_answer"] = None

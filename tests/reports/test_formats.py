@@ -164,7 +164,7 @@ def test_a_thinned_route_keeps_its_ends_and_its_lengths(monkeypatch):
         (("--since", "1h", "--until", "2h"), "earlier than --until"),
         (("--since", "0001-01-01"), "1970 to 2999"),
         (("--since", "yesterday"), "is not a time"),
-        (("--timezone", "Mars/Olympus"), "is no time zone"),
+        (("--timezone", "Mars/Olympus"), "is not a time zone"),
         (("--slippery-below", "nan"), "above 0 and up to 1"),
     ],
 )

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from gateway.records import Event, Timestamp
+from gateway.records import Alarm, Event, Timestamp
 
 Trigger = Literal["wrong_way", "queue", "command"]
 
@@ -71,15 +71,11 @@ class Status(AtDetector):
     flags: list[str]
 
 
-class WrongWay(AtDetector):
+class WrongWay(AtDetector, Alarm):
     type = "adec.wrong_way"
 
     incident: str | None = None
     """Also in the record of its picture."""
-
-    @property
-    def alarm(self) -> bool:
-        return True
 
     @property
     def headline(self) -> str:

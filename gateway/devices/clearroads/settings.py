@@ -10,6 +10,7 @@ from pydantic import AfterValidator, Field
 from gateway.devices.base import DeviceSettings
 from gateway.devices.clearroads import supply
 from gateway.devices.clearroads.codec import BASE_RATE, RATES
+from gateway.devices.clearroads.events import Configuration
 from gateway.devices.clearroads.layout import FIELD_LIMIT
 from gateway.devices.clearroads.library import Definition, read_library
 from gateway.errors import InputError
@@ -86,6 +87,10 @@ class ClearRoadsSettings(DeviceSettings):
     @property
     def usual_silence(self) -> float:
         return 45.0  # longer than the 30 s between calls to a controller that is not there
+
+    @property
+    def grants_record(self) -> str | None:
+        return Configuration.type if self.parameters else None
 
     @functools.cached_property
     def definitions(self) -> dict[str, Definition]:

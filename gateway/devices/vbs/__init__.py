@@ -14,4 +14,5 @@ KIND = DeviceKind(
     VbsSimulator,
     COMMANDS,
     probe="gateway.devices.vbs.probe:VbsProbe",
+    personal=True,
 )
