@@ -1,9 +1,11 @@
 """The settings that say how to reach a server, for uplinks and for the office alike."""
 
+import functools
 import ipaddress
 import re
 import ssl
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Annotated, ClassVar, Literal, Self
 from urllib.parse import SplitResult, urlsplit
 
@@ -27,6 +29,31 @@ from gateway.settings.secrets import Expanded, ExpandedPath, Secret, SecretFile,
 from gateway.uplinks.redaction import redacted
 
 
+@functools.lru_cache(maxsize=8)
+def _context(ca: Path | None, cert: Path | None, key: Path | None, _: object) -> ssl.SSLContext:
+    """Kept, since one takes most of a megabyte, and out of coverage there is a try every 5 s."""
+    try:
+        context = ssl.create_default_context(cafile=ca)
+    except OSError as error:
+        raise ValueError(f"{ca} is no readable PEM certificate: {error}") from error
+    try:
+        if cert:
+            context.load_cert_chain(cert, key, password=lambda: b"")
+    except OSError as error:
+        raise ValueError(
+            f"{cert} and {key or 'the key in it'} are no readable pair of a PEM "
+            f"certificate and its unencrypted key: {error}"
+        ) from error
+    return context
+
+
+def _version_of(file: Path | str | None) -> object:
+    try:
+        return file and ((now := Path(file).stat()).st_ino, now.st_size, now.st_ctime_ns)
+    except OSError:
+        return None
+
+
 class TlsSettings(Settings):
     ca: ExpandedPath | None = None
     """A private authority's certificate, trusted in place of the system's."""
@@ -34,20 +61,10 @@ class TlsSettings(Settings):
     key: ExpandedPath | None = None
 
     def context(self) -> ssl.SSLContext:
-        """Reads the files anew, so that renewed certificates are taken up. May raise ValueError."""
-        try:
-            context = ssl.create_default_context(cafile=self.ca)
-        except OSError as error:
-            raise ValueError(f"{self.ca} is no readable PEM certificate: {error}") from error
-        try:
-            if self.cert:
-                context.load_cert_chain(self.cert, self.key, password=lambda: b"")
-        except OSError as error:
-            raise ValueError(
-                f"{self.cert} and {self.key or 'the key in it'} are no readable pair of a PEM "
-                f"certificate and its unencrypted key: {error}"
-            ) from error
-        return context
+        """Takes up renewed certificates. May raise ValueError."""
+        system = ssl.get_default_verify_paths().cafile
+        versions = tuple(map(_version_of, (self.ca or system, self.cert, self.key)))
+        return _context(self.ca, self.cert, self.key, versions)
 
     @model_validator(mode="after")
     def _readable(self, info: ValidationInfo) -> Self:
@@ -92,7 +109,7 @@ class ServerSettings(Settings):
         return either(self.password, self.password_file)
 
     def tls_context(self) -> ssl.SSLContext:
-        return self.tls.context() if self.tls else ssl.create_default_context()
+        return (self.tls or TlsSettings()).context()
 
     def credentials(self) -> list[str]:
         return [self.own_password] if self.own_password else []

@@ -106,6 +106,20 @@ async def test_a_broker_without_mqtt_5_gets_3_1_1_at_once_and_from_then_on(site,
     assert site.log.read_text().count("only MQTT 3.1.1") == 1
 
 
+def test_tls_is_set_up_once_for_all_tries_and_again_for_a_renewed_certificate(site, certificates):
+    public = MqttSettings(kind="mqtt", url="mqtts://127.0.0.1")
+    assert public.tls_context() is public.tls_context()
+    ca = site.folder / "ca.pem"
+    private = MqttSettings(kind="mqtt", url="mqtts://127.0.0.1", tls={"ca": str(ca)})
+    first = private.tls_context()
+    assert first is private.tls_context()
+    ca.write_bytes(ca.read_bytes() + (site.folder / "server.pem").read_bytes())
+    assert (first.cert_store_stats()["x509"], private.tls_context().cert_store_stats()["x509"]) == (
+        1,
+        2,
+    )
+
+
 async def test_with_the_broker_down_at_the_start_records_are_stored_and_sent_later_in_batches(
     site, broker, simulate, tap
 ):
