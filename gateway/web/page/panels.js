@@ -3,7 +3,7 @@
 import { fill, html, number, section, when, words } from "./dom.js";
 
 const FRESH = 30_000; // milliseconds for which a road reading is shown as the present one
-const TONES = { up: "good", normal: "good", opening: "warn", connecting: "warn", silent: "warn", ended: "warn" };
+const TONES = { up: "good", normal: "good", opening: "warn", idle: "warn", silent: "warn", ended: "warn" };
 
 const state = (word, tone = TONES[word] ?? "bad") => html("span", { class: tone }, word);
 
@@ -67,7 +67,8 @@ function alarm({ type, device: source, time, data }, now) {
 
 function text(value) {
   if (typeof value === "boolean") return value ? "yes" : "no";
-  return typeof value === "number" ? value.toLocaleString() : (value ?? "–");
+  if (typeof value !== "number") return value ?? "–";
+  return value.toLocaleString([], { maximumFractionDigits: 7 }); // it may be a latitude
 }
 
 function spreader(record, status, live) {
