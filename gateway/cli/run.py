@@ -1,5 +1,4 @@
 import asyncio
-import gc
 import os
 import signal
 import time
@@ -15,12 +14,12 @@ from gateway.config import Config, load
 from gateway.daemon import systemd
 from gateway.daemon.daemon import Daemon
 from gateway.errors import InputError, SpoolDamagedError, SpoolError
+from gateway.spool import salvage
 
 log = structlog.get_logger()
 
 LONGEST_REBUILD = 1200.0  # as long as the unit allows for one at the start
 REBUILD_GRACE = 1.0  # after a stop; if it ends by then, what was queued is still stored
-YOUNG_OBJECTS = 10_000  # between garbage collections; queued records hold no cycles to look for
 
 
 @click.command()
@@ -45,8 +44,9 @@ async def _run(path: Path) -> None:
             if not stop.is_set() and (successor := await _rebuilt(daemon, stop)):
                 daemon = successor
                 continue
-            unstored = daemon.recorder.waiting
-            log.error("stopped; the spool is rebuilt at the next start", not_stored=unstored)
+            loss = f"{daemon.recorder.waiting} queued records were not stored"
+            salvage.add_to_reason(daemon.spool.folder, loss)
+            log.error("stopped; the spool is rebuilt at the next start", reason=loss)
         except SpoolError as error:
             log.error("stopped", reason=str(error))
             status = 1
@@ -70,7 +70,6 @@ async def _rebuilt(daemon: Daemon, stop: asyncio.Event) -> Daemon | None:
 
 
 async def _serve(daemon: Daemon, stop: asyncio.Event, reload: asyncio.Event) -> None:
-    gc.set_threshold(YOUNG_OBJECTS)
     systemd.notify("READY=1")
     watchdog = systemd.feed_watchdog(daemon.condition)
     await tasks.race(stop.wait(), _reload_on(reload, daemon), watchdog)

@@ -134,7 +134,7 @@ class Daemon:
         self.stamper.use(config.position)
         self.stamper.review_clock(self._own)
         self._own.emit(Started(version=gateway.__version__))
-        if damage := self.spool.damage:
+        if damage := self.spool.unreported:
             log.error("the spool was damaged and has been rebuilt", **dict(damage))
             self._own.emit(damage)
             allow_for_lost_ids(self._own)

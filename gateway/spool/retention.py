@@ -108,7 +108,7 @@ class Retention:
         """The bytes that may be added without another look."""
         if file_size > self._budget or self._disk_is_short():
             return 0
-        return min(self._budget - self._used(), LEEWAY)
+        return min((self._budget - self._used()) // 2, LEEWAY)  # a block can waste half its page
 
     def _expire(self, sent: Sent, before: float) -> None:
         for _ in range(EXPIRY_BLOCKS):

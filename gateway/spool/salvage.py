@@ -5,8 +5,9 @@ The new spool has a new tag, so ids stay unique although numbers that were lost 
 
 import contextlib
 import json
+import os
+import secrets
 import sqlite3
-import tempfile
 import time
 import zlib
 from collections.abc import Iterator
@@ -49,21 +50,29 @@ def verify(db: sqlite3.Connection, dictionary: bytes) -> None:
 def rebuild(folder: Path, reason: str) -> SpoolDamaged:
     """The damaged files move only once the new one is whole, so this may be interrupted."""
     file, new = folder / schema.FILE_NAME, rebuilt_file(folder)
+    aside = folder / f"{time.strftime('damaged-%Y%m%d')}-{secrets.token_hex(4)}"
     try:
-        salvaged = _make(new, file)
+        notice = _make(new, file, reason, aside)
     except (SpoolError, sqlite3.Error) as error:  # most likely, no room for both
-        salvaged, reason = _make(new, None), f"{reason}; nothing could be salvaged: {error}"
-    aside = Path(tempfile.mkdtemp(prefix=time.strftime("damaged-%Y%m%d-"), dir=folder))
+        notice = _make(new, None, f"{reason}; nothing could be salvaged: {error}", aside)
+    aside.mkdir(0o700)
     for path in (log_of(file), folder / f"{file.name}-shm", file):
         with contextlib.suppress(FileNotFoundError):
             path.rename(aside / path.name)
     new.rename(file)
     (folder / MARKER).unlink(missing_ok=True)
-    return SpoolDamaged(reason=reason, moved_to=str(aside), salvaged=salvaged)
+    return notice
 
 
-def _make(new: Path, old: Path | None) -> int:
-    """Returns how many records it has."""
+def add_to_reason(folder: Path, text: str) -> None:
+    """For the notice of a rebuild that is still to be made."""
+    with contextlib.suppress(OSError), (folder / MARKER).open("r+") as marker:
+        marker.seek(0, os.SEEK_END)
+        marker.write(f"; {text}")
+
+
+def _make(new: Path, old: Path | None, reason: str, aside: Path) -> SpoolDamaged:
+    """The new database holds the notice until that is a record, so that no stop can lose it."""
     new.unlink(missing_ok=True)
     new.touch(0o600)
     with contextlib.closing(sqlite3.connect(new, isolation_level=None)) as db:
@@ -71,12 +80,18 @@ def _make(new: Path, old: Path | None) -> int:
         db.execute("PRAGMA journal_mode = MEMORY")
         with schema.transaction(db):
             schema.create(db)
-            if old is None:
-                return 0
-            state = _readable(old, "SELECT device, key, value FROM state")
-            db.executemany("INSERT OR IGNORE INTO state VALUES (?, ?, ?)", filter(_is_state, state))
-            dictionary = dict(_readable(old, "SELECT key, value FROM meta")).get("dictionary")
-            return _copy_records(old, dictionary, db)
+            salvaged = _copy(old, db) if old else 0
+            notice = SpoolDamaged(reason=reason, moved_to=str(aside), salvaged=salvaged)
+            db.execute("INSERT INTO meta VALUES ('damage', ?)", (json.dumps(dict(notice)),))
+    return notice
+
+
+def _copy(old: Path, db: sqlite3.Connection) -> int:
+    """Returns how many records were saved."""
+    state = _readable(old, "SELECT device, key, value FROM state")
+    db.executemany("INSERT OR IGNORE INTO state VALUES (?, ?, ?)", filter(_is_state, state))
+    dictionary = dict(_readable(old, "SELECT key, value FROM meta")).get("dictionary")
+    return _copy_records(old, dictionary, db)
 
 
 def rebuilt_file(folder: Path) -> Path:

@@ -107,6 +107,10 @@ class Spool:
         self._packer = Packer(self._gateway, meta["tag"], meta["dictionary"])
         self._retention = Retention(self._db, self._settings)
         self._age = Age(self._db)
+        self.unreported = (
+            salvage.SpoolDamaged(**json.loads(meta["damage"])) if "damage" in meta else None
+        )
+        """The notice of a rebuild, this time or before, until it has been appended."""
         self.outbox = Outbox(self._db, meta["dictionary"], self._settings.max_size)
         self.newest = {tier: schema.newest_of_tier(self._db, tier)[0] for tier in Tier}
         """The last seq of each tier."""
@@ -145,7 +149,11 @@ class Spool:
             counts = self._insert(blocks, age)
             for (device, key), value in state.items():
                 self._db.execute(_SAVE_STATE, (device, key, value))
+            if reported := self.unreported and any(e.event == self.unreported for e in entries):
+                self._db.execute("DELETE FROM meta WHERE key = 'damage'")
         self.last_seq, self._counts = last_seq + len(notices), counts
+        if reported:
+            self.unreported = None
         for block in blocks:
             self.newest[block.tier] = block.last_seq
         return notices

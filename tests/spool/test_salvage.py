@@ -150,3 +150,15 @@ def test_a_wild_page_number_in_the_log_is_one_page_to_read_and_not_billions(tmp_
     (tmp_path / "log").write_bytes(bytes(32) + b"\xff" * 8 + bytes(16 + PAGE_SIZE))
     with (tmp_path / "db").open("rb") as file, (tmp_path / "log").open("rb") as log:
         assert list(Pages(file, log).rows()) == []
+
+
+async def test_the_alarm_of_a_rebuild_outlasts_a_stop_before_it_was_stored_and_comes_once(
+    sound, bench
+):
+    damaged_copy(sound, bench.folder / "spool", overwritten(0, 100))
+    with opened(bench.folder / "spool") as spool:
+        spool.append([entry(Note())], {}, NOW)
+    for _ in range(2):
+        async with bench.run(PLACE):
+            pass
+    assert bench.data("gateway.spool_damaged") == [dict(spool.damage)]

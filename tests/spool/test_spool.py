@@ -196,6 +196,12 @@ def test_the_cap_holds_although_the_spool_is_not_measured_at_every_commit(tmp_pa
     assert read(tmp_path, types=("gateway.dropped",))
 
 
+def test_the_cap_holds_for_blocks_that_waste_half_their_page(tmp_path):
+    with opened(tmp_path, "1MB") as spool:
+        commits = fill(spool, random.Random(1), 60, *[Note, Sample] * 50)
+        assert max(size_of(tmp_path) for _ in commits) <= 1_000_000
+
+
 def test_a_lowered_cap_gives_the_space_back(tmp_path):
     rng = random.Random(1)
     with opened(tmp_path) as spool:

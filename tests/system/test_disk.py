@@ -162,7 +162,7 @@ async def test_a_stop_does_not_wait_for_a_rebuild_and_the_next_start_makes_it_go
     assert daemon.returncode == 0
     site.start()
     (alarm,) = await until(lambda: site.data("gateway.spool_damaged"))
-    assert alarm["salvaged"] == 1000
+    assert (alarm["salvaged"], "queued records" in alarm["reason"]) == (1000, not marked)
 
 
 async def test_with_no_room_to_salvage_a_damaged_spool_recording_still_goes_on(site, disk):
