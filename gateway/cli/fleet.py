@@ -2,6 +2,7 @@ import getpass
 import json
 import re
 import secrets
+import sys
 from collections import Counter
 from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
@@ -110,6 +111,8 @@ def send(
 
     async def run() -> None:
         async with fleet_at(load_office(office).broker) as them:
+            if sys.stderr.isatty():
+                click.echo(f"Waiting for {printable(gateway)} to answer.", err=True)
             result = await them.send(_id(gateway), order, expires)
         if result.outcome != "done":
             raise GatewayError(f"{result.outcome}: {result.error}")

@@ -84,16 +84,18 @@ class Fleet:
         """After a survey. Waits a while for those that are online to say what they made of it."""
         payload = json.dumps(typed, separators=(",", ":")).encode()
         messages.parse(payload)
+        members = [self.members.setdefault(each, Member(each)) for each in gateways]
+        # As they are now: to take up a push, a gateway may reconnect, and be offline for a moment.
+        awaited = [each for each in members if each.online and each.accepts and each.report]
         await asyncio.gather(
             *(
                 publish(self._broker, topic(each, messages.DESIRED), payload, True)
                 for each in gateways
             )
         )
-        members = [self.members.setdefault(each, Member(each)) for each in gateways]
         for member in members:
             member.desired = typed
-        await self._wait(lambda: all(map(_has_answered, members)), patience)
+        await self._wait(lambda: all(map(_has_answered, awaited)), patience)
 
     async def send(self, gateway: str, order: Order, lifetime: float) -> Result:
         result: asyncio.Future[Result] = asyncio.Future()
@@ -110,8 +112,11 @@ class Fleet:
         await self._wait(result.done, OFFLINE_GRACE)  # its status may be behind the times
         await self._wait(lambda: result.done() or offline(), lifetime + ANSWER_GRACE)
         if not result.done():
-            why = "is offline." if offline() else "has not answered; is `remote` set in its file?"
-            raise GatewayError(f"{gateway} {why} If {order.id} began, it left a record.")
+            why = "is offline" if offline() else "has not answered; is `remote` set in its file?"
+            if gateway not in self.members:
+                why = "has never been seen by the broker; check the id"
+            trace = f"If the command began, it left a record with the remote_id {order.id}."
+            raise GatewayError(f"{gateway} {why}\n{trace}")
         return result.result()
 
     async def _wait(self, condition: Callable[[], bool], seconds: float) -> None:
@@ -144,8 +149,8 @@ class Fleet:
 
 def _has_answered(member: Member) -> bool:
     report, wanted = member.report, digest(member.desired)
-    if not (member.online and member.accepts and report):
-        return True
+    if not (member.online and report):
+        return False
     if report.digest == wanted:
         return None not in report.granted.values()
     return bool(report.refused and report.refused.digest == wanted)

@@ -196,3 +196,13 @@ def test_the_fleet_commands_need_none_of_the_collectors_secrets(tmp_path):
     file = tmp_path / "office.yaml"
     file.write_text("broker: {url: 'mqtt://127.0.0.1'}\ncollector: {password: '${NOT_SET}'}")
     assert load_office(file).broker.server == "mqtt://127.0.0.1"
+
+
+async def test_a_push_waits_for_a_truck_that_reconnects_to_take_it_up(site, guarded, truck):
+    await guarded.subscribe()
+    site.start()
+    await until(lambda: reports(guarded) and guarded.statuses())
+    (site.folder / "winter.yaml").write_text(WINTER.replace("name: SolidRate", "name: Sparkle"))
+    pushed = await fleet(site, "push", "winter.yaml", "test", "--wait", "50s")
+    assert (pushed.returncode, pushed.stdout.split()[1:3]) == (1, ["online", "differs"])
+    assert {"id": "test", "state": "offline"} in guarded.statuses()
