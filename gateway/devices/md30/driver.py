@@ -7,7 +7,7 @@ from gateway import tasks
 from gateway.devices.base import Context, Driver
 from gateway.devices.md30 import codec
 from gateway.devices.md30.codec import U16, Id, Md30Framer, Measurement, Message
-from gateway.devices.md30.events import Identity, ParameterWritten, Status
+from gateway.devices.md30.events import Identity, ParameterWritten, Slippery, Status
 from gateway.devices.md30.parameters import Parameter, Value
 from gateway.devices.md30.sensor import Sensor
 from gateway.devices.md30.settings import Md30Settings
@@ -40,16 +40,20 @@ class Md30Driver(Driver[Md30Settings, Message]):
 
     def sensor(self, unit: int) -> Sensor:
         if unit not in self._sensors:
-            self._sensors[unit] = Sensor(unit, self.settings)
+            left_open = self.context.state.get(_slippery_key(unit))
+            self._sensors[unit] = Sensor(unit, self.settings, left_open)
         return self._sensors[unit]
 
     async def handle(self, frame: Message, at: float) -> None:
         if measurement := Measurement.of(frame):
             events = list(self.sensor(frame.sender).take(frame.number, measurement, at))
+            state = {}
             for event in events:
-                if isinstance(event, Status) and event.conditions:
+                if type(event) is Slippery:
+                    state[_slippery_key(event.unit)] = event.grip if event.alarm else None
+                elif type(event) is Status and event.conditions:
                     self.log.warning("sensor", **{c.name: c.advice for c in event.conditions})
-            self.context.emit(*events, at=at)
+            self.context.emit(*events, at=at, state=state)
 
     async def converse(self) -> None:
         await tasks.race(*(self._serve(unit) for unit in self.settings.units or [None]))
@@ -179,3 +183,7 @@ class Md30Driver(Driver[Md30Settings, Message]):
 
     async def set_parameter(self, unit: int, parameter: Parameter, value: Value) -> None:
         await self.request(unit, Id.SET_PARAMETER, U16.pack(parameter.id) + parameter.pack(value))
+
+
+def _slippery_key(unit: int) -> str:
+    return f"slippery {unit}"

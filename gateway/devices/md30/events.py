@@ -132,7 +132,8 @@ class Slippery(Event):
     grip: float
     """The lowest so far."""
     surface_state: str | int | None
-    duration_s: float
+    duration_s: float | None
+    """Null at the end of a stretch that began before a restart."""
 
     @property
     def alarm(self) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Self
 
 from gateway.devices.md30.codec import Measurement
 from gateway.devices.md30.conditions import conditions
@@ -14,7 +15,8 @@ DATA_FLAG_INTERVAL = 1.0  # flags on single values can flicker with each reading
 
 
 class Sensor:
-    def __init__(self, unit: int, settings: Md30Settings) -> None:
+    def __init__(self, unit: int, settings: Md30Settings, left_open: float | None = None) -> None:
+        """`left_open` is the grip of a slippery alarm that an earlier run never ended."""
         self.unit = unit
         self.latest: Reading | None = None
         self.heard_at = -math.inf
@@ -29,6 +31,9 @@ class Sensor:
         self._flags: tuple[int, int, int, int] | None = None
         self._flags_at = -math.inf
         self._grip = GripWatch(settings.slippery) if settings.slippery else None
+        self._unended: GripWatch | None = None
+        if settings.slippery and left_open is not None:
+            self._unended = GripWatch.already_slippery(settings.slippery, left_open)
 
     def take(self, number: int, raw: Measurement, at: float) -> Iterator[Event]:
         if self.latest:
@@ -41,7 +46,11 @@ class Sensor:
             yield status
         self.latest = Reading.of(self.unit, raw)
         yield self.latest
+        if self._unended and (end := self._unended.take(self.latest, at)):
+            self._unended = None
+            yield end.model_copy(update={"duration_s": None})
         if self._grip and (change := self._grip.take(self.latest, at)):
+            self._unended = None  # a new alarm, perhaps far away, whose end ends both
             yield change
 
     def _missed(self, number: int, elapsed: float, went_back: bool) -> Missed | None:
@@ -80,6 +89,12 @@ class GripWatch:
         self._began: float | None = None
         self._crossed: float | None = None
         self._lowest = math.inf
+
+    @classmethod
+    def already_slippery(cls, limits: SlipperySettings, grip: float) -> Self:
+        watch = cls(limits)
+        watch._began, watch._lowest = 0.0, grip
+        return watch
 
     def interrupt(self) -> None:
         """Grip is unknown for a while, so the time to hold starts again."""

@@ -335,3 +335,22 @@ async def test_the_slippery_alarm_does_not_hold_across_unknown_grip(bench):
             bench.cable.send(reading(number, grip=grip))
         await asyncio.sleep(0.1)
     assert not bench.records("md30.slippery")
+
+
+@pytest.mark.parametrize(
+    ("later", "expected"),
+    [
+        ([0.8] * 20, [("end", None)]),
+        ([0.2] * 20 + [0.8] * 20, [("start", 1), ("end", 2)]),
+    ],
+)
+async def test_a_slippery_alarm_is_ended_once_even_across_restarts(bench, later, expected):
+    for grips in ([0.2] * 20, later, [0.8] * 20):
+        async with bench.device(f"{STREAM}, slippery: {{hold: 950ms}}"):
+            first = (await start_stream(bench.cable)).number
+            for number, grip in enumerate(grips, first + 1):
+                await asyncio.sleep(0.1)
+                bench.cable.send(reading(number, grip=grip))
+            await asyncio.sleep(0.1)
+    changes = [(each["state"], each["duration_s"]) for each in bench.data("md30.slippery")]
+    assert changes == [("start", 1), *expected]
