@@ -5,7 +5,7 @@ from typing import Any
 
 from gateway import tasks
 from gateway.devices.base import Context, Driver
-from gateway.links import Link
+from gateway.links import Link, ReplayPort
 from gateway.position.clock import Clock
 from gateway.position.events import Fix, NoFix
 from gateway.position.locator import Locator, Track
@@ -46,7 +46,7 @@ class Stamper:
                     context.emit(fix, at=at)
                 return
             self._locator.update(fix, at)
-            if fix.receiver_time:
+            if fix.receiver_time and not isinstance(source.port, ReplayPort):  # its time is past
                 self.clock.hear_gps(fix.receiver_time, at)
             if point := self._track.consider(fix, at):
                 context.emit(point, at=at)

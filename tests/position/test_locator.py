@@ -135,3 +135,13 @@ async def test_the_simulated_shift_is_a_believable_loop(bench):
         max(f["speed_mps"] for f in track),
     ) == pytest.approx((0, 14), abs=1)
     assert min(geo.distance(points[0], point) for point in points[100:]) < 50
+
+
+async def test_a_replayed_receiver_gives_positions_and_leaves_the_clock_alone(bench):
+    bench.synchronised = False
+    rmc = "GPRMC,1200{:02}.00,A,4630.000,N,09206.000,W,0.0,0.0,100127,,,A"
+    (bench.folder / "log").write_bytes(b"".join(nmea.encode(rmc.format(s)) for s in range(20)))
+    async with bench.run("position: {source: nmea, port: 'replay:log'}"):
+        await asyncio.sleep(15)
+    assert bench.values("gateway.position", "lat") == [46.5]
+    assert {(record.clock, record.time.day) for record in bench.records()} == {("unverified", 15)}
