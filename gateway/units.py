@@ -65,6 +65,10 @@ def format_size(size: float) -> str:
     return f"{size:g}B"
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def _quantity(text: str, factors: Mapping[str, float], what: str, units: tuple[str, ...]) -> float:
     match = _QUANTITY.fullmatch(text.strip().lower())
     if match and match[2] in factors:

@@ -26,6 +26,10 @@ class Weight(Event):
 
     weight_kg: int
 
+    @property
+    def headline(self) -> str:
+        return f"{self.weight_kg} kg"
+
 
 class ScaleSettings(DeviceSettings):
     poll: Annotated[Duration, duration_between(0.1, 10)] = 1.0
@@ -35,6 +39,8 @@ class ScaleFramer(LineFramer[Weight]):
     limit = 64
 
     def parse(self, line: bytes) -> Iterator[Weight]:
+        if line in (b"W", b"T"):  # our own requests, in a capture or as an echo
+            return
         found = re.search(rb"W=(-?\d{1,6})kg$", line)
         self.skip(line[: found.start()] if found else line)
         if found:

@@ -8,7 +8,7 @@ from typing import TextIO
 import click
 
 from gateway.cli.common import PATH, config_option, time_span
-from gateway.config import load
+from gateway.cli.running import usable_config
 from gateway.daemon.control import Request, follow
 from gateway.errors import InputError
 
@@ -23,7 +23,7 @@ def capture(config_path: Path, device: str, duration: float | None, output: Path
 
     DEVICE is a device's name, or `position`.
     """
-    socket = load(config_path, secrets=False).config.socket
+    socket = usable_config(config_path).socket
     lines = follow(socket, Request(action="capture", device=device, seconds=duration))
     heading, transfers = next(lines), 0  # a mistake is known before any file is made
     with _opened(output) as out, contextlib.suppress(KeyboardInterrupt):

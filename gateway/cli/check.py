@@ -27,6 +27,12 @@ def check(config_path: Path, no_secrets: bool) -> None:
         kind = link.driver if isinstance(link, DeviceSettings) else getattr(link, "source", "")
         rows.append((str(key[-1]), f"{kind} on {link.port}{_line(link)}"))
     rows += [(name, f"{each.kind} to {each.server}") for name, each in config.uplinks.items()]
+    if config.web:
+        rows.append(("web", f"status page on {str(config.web.listen).removeprefix('tcp://')}"))
+    if remote := config.remote:
+        allowed = ["configuration"] if remote.configuration else []
+        allowed += [f"{name} {each}" for name, listed in remote.commands.items() for each in listed]
+        rows.append(("remote", f"through {remote.uplink}: {', '.join(allowed) or 'nothing'}"))
     width = max(len(name) for name, _ in rows)
     for name, text in rows:
         click.echo(printable(f"  {name:<{width}}  {text}"))

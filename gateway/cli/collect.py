@@ -18,9 +18,10 @@ log = structlog.get_logger()
     "-c", "--config", "path", type=PATH, metavar="FILE", required=True, help="The office's file."
 )
 @click.option("--check", is_flag=True, help="Only validate the file.")
+@click.option("--no-secrets", is_flag=True, help="Likewise, without looking for its secrets.")
 @click.option("--leave", is_flag=True, help="Store what waits for this collector; leave its group.")
 @click.option("--log-level", type=click.Choice(logs.LEVELS, case_sensitive=False), default="info")
-def collect(path: Path, check: bool, leave: bool, log_level: str) -> None:
+def collect(path: Path, check: bool, leave: bool, log_level: str, no_secrets: bool = False) -> None:
     """Store a fleet's records in PostgreSQL, from the broker."""
     try:
         import psycopg  # noqa: F401
@@ -32,12 +33,12 @@ def collect(path: Path, check: bool, leave: bool, log_level: str) -> None:
     from gateway.collector.office import CollectingOffice
 
     logs.configure(log_level)
-    office, warnings = read(path, CollectingOffice, "`broker` and `collector`")
+    office, warnings = read(path, CollectingOffice, "`broker` and `collector`", not no_secrets)
     if leave and not office.collector.group:
         raise InputError(f"--leave is for a collector with a `group`, and {path} has none")
     for warning in warnings:
         log.warning(warning)
-    if check:
+    if check or no_secrets:
         click.echo(f"{path} is valid")
         return
     log.info("starting", broker=office.broker.server, client_id=office.client_id)

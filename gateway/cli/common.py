@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar, get_args, get_origin
 
 import click
+from pydantic import SecretStr
 from pydantic.fields import FieldInfo
 
 from gateway.errors import InputError
@@ -78,6 +79,8 @@ def describe_fields(model: type[Settings], indent: str = "  ") -> list[str]:
         about = " ".join((field.description or "").split())
         notes = [about and about.rstrip(".") + ".", _limits(field), _default(field)]
         head = f"{name}={'|'.join(choices) or '...'}"
+        if field.annotation is SecretStr:
+            head, notes = f"{name}=(asked for)", [notes[0], "Not taken on the command line."]
         lines += textwrap.wrap(
             f"{head:<18} {' '.join(filter(None, notes))}",
             width=96,

@@ -10,6 +10,7 @@ from gateway.errors import GatewayError
 from gateway.links.capture import read_capture
 from gateway.position.nmea import NmeaDecoder
 from gateway.settings import split_pairs, validated
+from gateway.units import counted
 from gateway.wire import Counters
 
 
@@ -48,7 +49,8 @@ def decode(kind: str, file: Path, pairs: tuple[str, ...], timezone: tzinfo) -> N
         )
         printed = True
     sys.stdout.flush()
-    skipped = f"{counters.bad_frames} damaged frames, {counters.skipped_bytes} bytes in all"
+    damaged = counted(counters.bad_frames, "damaged frame")
+    skipped = f"{damaged}, {counted(counters.skipped_bytes, 'byte')} in all"
     if counters.bytes_in and not (printed or counters.frames):
         raise GatewayError(f"{file} holds no {kind} frame (skipped {skipped}); is it another kind?")
     if not counters.bytes_in:

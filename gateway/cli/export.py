@@ -8,7 +8,8 @@ import click
 
 from gateway.cli.common import PATH, config_option, parse_time, since_option, until_option
 from gateway.cli.progress import Progress
-from gateway.config import Config, load
+from gateway.cli.running import usable_config
+from gateway.config import Config
 from gateway.errors import SpoolError
 from gateway.reports.export import FORMATS
 from gateway.reports.pictures import write_pictures
@@ -68,13 +69,15 @@ def export(
                 FORMATS[form](progress.lines, sys.stdout)
                 sys.stdout.flush()
         refuse_damage(reader)
+    if not progress.found:
+        click.echo("No record matches.", err=True)
 
 
 def find_source(config_path: Path | None, spool: Path | None) -> Source:
     if spool:
         return Source(spool)
     if config_path:
-        config = load(config_path, secrets=False).config
+        config = usable_config(config_path)
         return Source(config.spool.path, config.timezone, config)
     if not DEMO_SPOOL.is_dir():
         raise click.UsageError("give -c FILE or --spool DIR")

@@ -19,6 +19,7 @@ class Progress:
         self._reader = reader
         self._selection = selection
         self._out = out if out and out.isatty() else None
+        self.found = False
         self._passes = 0
         self._shown = False
 
@@ -32,7 +33,9 @@ class Progress:
     def lines(self) -> Iterator[bytes]:
         """The selected records, from the start each time."""
         self._passes += 1
-        return self._counted() if self._out else self._reader.lines(self._selection)
+        for line in self._counted() if self._out else self._reader.lines(self._selection):
+            self.found = True
+            yield line
 
     def _counted(self) -> Iterator[bytes]:
         """Counts what it skips too, or a search for something rare would seem to hang."""

@@ -3,7 +3,7 @@ from pathlib import Path
 import click
 
 from gateway.cli.common import config_option, parse_time, since_option, until_option
-from gateway.config import load
+from gateway.cli.running import usable_config
 from gateway.daemon.control import Request, call
 
 
@@ -19,7 +19,7 @@ def resend(
     """Have the running daemon send records again, to one uplink or to all."""
     if not (since or until or set_aside):
         raise click.UsageError("give --since, --until or --set-aside")
-    config = load(config_path, secrets=False).config
+    config = usable_config(config_path)
     request = Request(
         action="resend",
         uplink=uplink or "",

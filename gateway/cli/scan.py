@@ -17,6 +17,7 @@ from gateway.commissioning.results import Port, Result
 from gateway.commissioning.search import LISTEN, Search, installed_probes
 from gateway.errors import GatewayError
 from gateway.settings import split_pairs
+from gateway.units import counted
 
 RANGES = """\b
 The ranges that -o sets, with their defaults:
@@ -114,8 +115,7 @@ def describe(results: Sequence[Result]) -> str:
         lines += [line for note in result.notes for line in _wrapped(note, "  - ", "    ")]
         lines.append("")
     found = sum(bool(each.device) for each in results)
-    ports = f"{len(results)} port{'' if len(results) == 1 else 's'}"
-    return "\n".join([*lines, f"Found devices on {found} of {ports}."])
+    return "\n".join([*lines, f"Found devices on {found} of {counted(len(results), 'port')}."])
 
 
 def _wrapped(text: str, first: str, rest: str) -> list[str]:

@@ -8,7 +8,7 @@ import click
 
 from gateway.cli.common import config_option, describe_fields
 from gateway.cli.main import printable
-from gateway.config import load
+from gateway.cli.running import usable_config
 from gateway.daemon.control import Request, call
 from gateway.devices import registry
 from gateway.devices.base import Command
@@ -39,7 +39,7 @@ def send(
             raise click.UsageError("give -c FILE, a DEVICE and a COMMAND")
         click.echo(context.get_help())
         return
-    config = load(config_path, secrets=False).config
+    config = usable_config(config_path)
     kind = registry.find(config.device(device).driver)
     if wants_help or not command:
         listed = [kind.command(command)] if command else kind.commands

@@ -7,10 +7,10 @@ import click
 
 from gateway.cli.common import config_option
 from gateway.cli.main import printable
-from gateway.config import load
+from gateway.cli.running import usable_config
 from gateway.daemon.control import Request, call
 from gateway.errors import GatewayError
-from gateway.units import format_size
+from gateway.units import counted, format_size
 
 
 @click.command()
@@ -19,9 +19,7 @@ from gateway.units import format_size
 @click.option("--check", is_flag=True, help="Exit 1 also if the spool cannot be written.")
 def status(config_path: Path, as_json: bool, check: bool) -> None:
     """Show the running daemon's links, fix, spool and backlogs. Exits 1 if it is down."""
-    report = call(
-        load(config_path, secrets=False).config.socket, Request(action="status"), print, timeout=5
-    )
+    report = call(usable_config(config_path).socket, Request(action="status"), print, timeout=5)
     click.echo(json.dumps(report, indent=2) if as_json else "\n".join(render(report)))
     if check and report["spool"]["fault"]:
         raise GatewayError(report["spool"]["fault"])
@@ -33,7 +31,7 @@ def render(report: dict[str, Any]) -> Iterator[str]:
     yield f"{report['id']}  {_time(report['time'])} ({report['clock']})  {place}"
     width = max(map(len, ["spool", *report["devices"], *report["uplinks"]]))
     for name, device in report["devices"].items():
-        bad = f" ({device['bad_frames']} damaged frames)" if device["bad_frames"] else ""
+        bad = f" ({counted(device['bad_frames'], 'damaged frame')})" if device["bad_frames"] else ""
         news = device["reason"] or device["latest"] or device["advice"] or ""
         yield printable(
             f"  {name:<{width}}  {device['state']:<7} {device['records']:>6} records  {news}{bad}"

@@ -12,7 +12,8 @@ import click
 
 from gateway.cli.common import config_option
 from gateway.cli.main import printable
-from gateway.config import POSITION, SELF, Config, load
+from gateway.cli.running import usable_config
+from gateway.config import POSITION, SELF, Config
 from gateway.daemon.control import Request, follow
 from gateway.devices import decoding, registry
 from gateway.devices.base import Decoder
@@ -22,6 +23,7 @@ from gateway.position.nmea import NmeaDecoder
 from gateway.position.settings import NmeaSettings
 from gateway.spool import Selection
 from gateway.spool.follower import Follower
+from gateway.units import counted
 from gateway.wire import Counters
 
 POLL_INTERVAL = 0.2
@@ -47,7 +49,7 @@ def tail(
     as_json: bool,
 ) -> None:
     """Follow records as they are stored, or one port's decoded frames, until Ctrl-C."""
-    config = load(config_path, secrets=False).config
+    config = usable_config(config_path)
     if device not in (None, POSITION, SELF):
         config.device(device or "")
     if frames and (device in (None, SELF) or types or alarms):
@@ -85,7 +87,7 @@ def _frames(config: Config, device: str) -> Iterator[bytes]:
             current, skipped = transfer, counters.skipped_bytes
             yield transfer
             if count := counters.skipped_bytes - skipped:
-                click.echo(f"# {count} bytes skipped in {line:.{VALUE_WIDTH}}", err=True)
+                click.echo(f"# {counted(count, 'byte')} skipped in {line:.{VALUE_WIDTH}}", err=True)
 
     for event in decoding.decode(decoder, transfers(), counters):
         frame = {"to_device": current.to_device, "type": event.type}

@@ -113,7 +113,7 @@ def _known(typed: str, probes: Mapping[str, object]) -> str:
     kind = typed.strip().lower()
     kind = "nmea" if kind == "gps" else kind
     if kind not in probes:
-        raise InputError(f"there is no {typed!r} to look for; {suggest(kind, probes)}")
+        raise InputError(f"there is no {typed!r} to look for; {suggest(kind, ['gps', *probes])}")
     return kind
 
 

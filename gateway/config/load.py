@@ -1,18 +1,22 @@
 """From a file to a Config, or to a list of mistakes with their lines."""
 
-from collections.abc import Iterable
+import contextlib
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
 from gateway.config.model import Config
 from gateway.errors import InputError
-from gateway.settings import Finding, Settings, findings_of
+from gateway.settings import Finding, Key, Settings, findings_of
 from gateway.settings.document import Document
 
 S = TypeVar("S", bound=Settings)
+
+MOST_MISTAKES = 50
+_DISPENSABLE = ("devices", "position", "uplinks", "web", "remote")
 
 
 class ConfigError(InputError):
@@ -28,6 +32,49 @@ class ConfigFile:
 def load(path: Path, secrets: bool = True) -> ConfigFile:
     """Without `secrets`, variables and files that only the daemon may have are not looked for."""
     return ConfigFile(*read(path, Config, "`id`, `spool` and one device", secrets))
+
+
+def load_despite_mistakes(path: Path) -> ConfigFile:
+    """For a command that only reaches the daemon or its spool, while the file is being edited.
+
+    Wrong keys of devices and the like are left out, and their mistakes are the only warnings.
+    """
+    try:
+        return ConfigFile(load(path, secrets=False).config, [])
+    except ConfigError as error:
+        with contextlib.suppress(InputError):
+            if config := _remains(Document(path)):
+                return ConfigFile(config, str(error).split("\n"))
+        raise
+
+
+class _Remains(Config):
+    def mistakes(self) -> Iterator[Finding]:
+        return iter(())
+
+
+def _remains(document: Document) -> Config | None:
+    context = {"folder": document.path.parent, "secrets": False}
+    for _ in range(MOST_MISTAKES):
+        try:
+            return _Remains.model_validate(document.data, context=context)
+        except ValidationError as error:
+            key = findings_of(error)[0].key
+        if not (key and key[0] in _DISPENSABLE and _remove(document.data, key)):
+            break
+    return None
+
+
+def _remove(data: Any, key: Key) -> bool:
+    """Take out a value, or if it is not there, the nearest block around it."""
+    try:
+        if not (
+            key[1:] and isinstance(data[key[0]], dict | list) and _remove(data[key[0]], key[1:])
+        ):
+            del data[key[0]]
+    except (LookupError, TypeError):
+        return False
+    return True
 
 
 def read(path: Path, model: type[S], needs: str, secrets: bool = True) -> tuple[S, list[str]]:

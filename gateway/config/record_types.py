@@ -29,7 +29,7 @@ OWN_TYPES = (
 def record_types(drivers: Iterable[str]) -> list[str]:
     """The gateway's own, and those of the events in each driver's package."""
     modules = (registry.find(driver).driver.__module__ for driver in drivers)
-    packages = tuple(module.rpartition(".")[0] for module in modules)
+    packages = tuple(module.rpartition(".")[0] or module for module in modules)
     theirs = {event.type for event in events() if event.__module__.startswith(packages)}
     return [*sorted(theirs), *OWN_TYPES]
 

@@ -81,4 +81,7 @@ class Health:
             return f"bytes but no frames for {span}; check the baud rate, and which device this is"
         if counters.bytes_in > self._heard.bytes_in:
             return f"no answer for {span}; check the device's address and power"
-        return f"no bytes at all for {span}; check the device's power and cable"
+        advice = "check the device's power and cable"
+        if counters.bytes_out > self._heard.bytes_out:  # a request that it cannot read is ignored
+            advice += ", and with `gateway scan` its rate and address"
+        return f"no bytes at all for {span}; {advice}"

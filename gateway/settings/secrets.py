@@ -34,7 +34,7 @@ def expand(typed: object, info: ValidationInfo) -> str:
         if not os.environ.get(variable[1]):
             raise ValueError(
                 f"the environment variable {variable[1]} is not set; "
-                "set it (`gateway check --no-secrets` needs none)"
+                "set it, or check the file with --no-secrets"
             )
         return os.environ[variable[1]]
 

@@ -155,3 +155,50 @@ def test_export_writes_pictures_as_files(gateway, tmp_path):
     result = gateway("export", "--spool", "spool", "--pictures", "out")
     assert result.stdout == "out/20270115T060000Z-lanes-3-wrong_way-___ab12.jpg\n"
     assert (tmp_path / result.stdout.strip()).read_bytes() == b"\xff\xd8"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "works"),
+    [
+        ("port: /dev/null", "port: /dev/null, interval: 200", True),
+        ("port: none", "prot: none", True),
+        ("driver: md30", "driver: md31", True),
+        ("port: none", "port: /dev/null", True),
+        ("road:", "ro ad:", True),
+        ("devices:", "web: 5\nuplinks: {o: {kind: mqtt}}\ndevices:", True),
+        ("driver: vbs", "driver: adec, detectors: [{address: 999}, 7]", True),
+        ("Chicago", "Chicgo", False),
+        ("timezone", "timezoen", False),
+        ("path: spool", "pat: spool", False),
+        ("port: none}", "port: none", False),
+    ],
+)
+def test_a_mistake_that_does_not_bear_on_the_spool_is_only_a_warning_to_its_readers(
+    gateway, tmp_path, old, new, works
+):
+    with opened(tmp_path / "spool") as spool:
+        spool.append([entry(Note())], {}, NOW)
+    (tmp_path / "g.yaml").write_text(CONFIG.replace(old, new))
+    mistakes, result = gateway("check", "-c", "g.yaml").stderr, gateway("export", "-c", "g.yaml")
+    assert (result.exit_code, len(result.stdout.splitlines())) == ((0, 1) if works else (2, 0))
+    assert result.stderr.replace("warning: ", "") == mistakes != ""
+
+
+def test_an_export_that_finds_nothing_says_so(gateway, tmp_path):
+    with opened(tmp_path / "spool") as spool:
+        spool.append([entry(Note())], {}, NOW)
+    assert gateway("export", "-c", "g.yaml", "--type", "test.*").stderr == ""
+    nothing = gateway("export", "-c", "g.yaml", "--type", "test")
+    assert (nothing.exit_code, nothing.stdout, nothing.stderr) == (0, "", "No record matches.\n")
+
+
+def test_check_says_what_others_may_reach(gateway, tmp_path):
+    (tmp_path / "g.yaml").write_text(
+        CONFIG + "web: {listen: 8081}\nuplinks: {o: {kind: mqtt, url: 'mqtt://127.0.0.1'}}\n"
+        "remote: {uplink: o, configuration: true, commands: {road: [status, read]}}"
+    )
+    lines = [line.split(None, 1) for line in gateway("check", "-c", "g.yaml").stdout.splitlines()]
+    assert lines[-2:] == [
+        ["web", "status page on 127.0.0.1:8081"],
+        ["remote", "through o: configuration, road status, road read"],
+    ]

@@ -79,3 +79,10 @@ def test_neither_the_daemon_nor_the_help_imports_the_collector():
     modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert "gateway.daemon.daemon" in modules
     assert [name for name in modules if name.startswith(("psycopg", "gateway.collector"))] == []
+
+
+def test_the_example_can_be_checked_without_its_secrets(monkeypatch):
+    monkeypatch.delenv("MQTT_PASSWORD", raising=False)
+    words = ["collect", "-c", str(ROOT / "config/office.yaml")]
+    assert "--no-secrets" in CliRunner().invoke(main, [*words, "--check"]).stderr
+    assert "is valid" in CliRunner().invoke(main, [*words, "--no-secrets"]).stdout

@@ -49,6 +49,7 @@ async def test_a_missing_port_is_one_warning_and_one_record_and_stops_nothing_el
     ("heard", "diagnosis"),
     [
         (b"", "no bytes at all"),
+        (b"", "`gateway scan` its rate"),
         (b"\x00\xf8" * 9, "check the baud rate"),
         (SEND_DATA[1][:-1] + b"\0", "only damaged frames"),
     ],

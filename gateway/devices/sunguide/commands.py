@@ -156,7 +156,8 @@ class SelfTest(_ToStation):
                 f"no test event came back within {self.timeout:g} s; "
                 "check the link, and that the PLC's clock and the `timezone` agree"
             )
-        event = BarrierEvent.of(reply, driver.context.zone)
+        station = driver.stations.get(address)
+        event = BarrierEvent.of(reply, driver.context.zone, name=station.name if station else None)
         return {"came_back": True, "after_s": round(tasks.now() - began, 1), **dict(event)}
 
 

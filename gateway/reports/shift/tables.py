@@ -5,6 +5,7 @@ from datetime import datetime
 
 from gateway.geo import Point
 from gateway.reports.shift.measures import DEGREE, Quantity
+from gateway.units import counted as counted
 
 Cell = Quantity | datetime | str | int | None
 Cells = dict[str, Cell]
@@ -25,7 +26,3 @@ class Table:
 def place(point: Point | None) -> Cells:
     lat, lon = point or (None, None)
     return {"lat": Quantity(lat, DEGREE), "lon": Quantity(lon, DEGREE)}
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -210,6 +210,7 @@ async def test_the_self_test_reports_that_its_event_came_back(bench):
         answer = await bench.send("self-test", unit=2)
         await asyncio.sleep(30)
     assert (answer["came_back"], answer["test"], answer["unit"]) == (True, True, 2)
+    assert answer["name"] == bench.data("sunguide.event")[0]["name"] is not None
     assert not alarms(bench)
 
 
