@@ -7,6 +7,7 @@ bottom; it waits for answers with `ask` or `expecting`.
 
 import asyncio
 import contextlib
+import math
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -32,6 +33,8 @@ class Wire(Generic[F]):
         self.framer = framer
         self.tap: Callable[[bytes, bool, float], None] = lambda data, outgoing, at: None
         """Is shown all bytes, either way."""
+        self.heard_at = -math.inf
+        """When the last byte came."""
         self._arrived: deque[tuple[F | Damaged, float]] = deque()  # one slice's worth
         self._unread: deque[Chunk] = deque()  # one read's worth
         self._frame_deadline: float | None = None
@@ -78,6 +81,7 @@ class Wire(Generic[F]):
     def _take(self, data: bytes, at: float) -> None:
         self.framer.counters.bytes_in += len(data)
         self.tap(data, False, at)
+        self.heard_at = at
         for item in self.framer.feed(data):
             self._arrived.append((item, at))
         if not self.framer.pending:

@@ -42,7 +42,8 @@ class Bus:
         self._driver = driver
         self._context = driver.context
         self._timeout = driver.settings.reply_timeout
-        self._free_at = 0.0
+        self._gap = driver.settings.frame_gap
+        self._given_up_at = 0.0
         self._unanswered: tuple[Frame | None, float] = None, -math.inf
         self._answered: set[int] = set()
         """Whose bit is to be toggled before its next request."""
@@ -61,11 +62,14 @@ class Bus:
         if function == Function.TRAFFIC and self._polled_with.get(address) == bit:
             self.may_repeat.add(address)
         self._refused.discard(address)
-        await tasks.sleep_past(self._free_at)
+        request, wire = Frame.request(function, address, data, bit), self._driver.wire
+        await tasks.sleep_past(max(self._given_up_at, wire.heard_at) + self._gap)
+        reply: Frame | NoReply = NoReply.SILENCE
         try:
-            reply = await self._send(Frame.request(function, address, data, bit))
+            reply = await self._send(request)
         finally:
-            self._free_at = tasks.now() + self._driver.settings.frame_gap
+            if isinstance(reply, NoReply):
+                self._given_up_at = tasks.now()
         if bit is not None and isinstance(reply, Frame) and address not in self._refused:
             self._answered.add(address)
             if function == Function.TRAFFIC:
