@@ -21,9 +21,11 @@ class Stamper:
     def __init__(self, clock: Clock) -> None:
         self.clock = clock
         self._position: Callable[[float], Position | None] = lambda _: None
+        self._last: tuple[float, Stamp] | None = None
+        """Frames that arrive together share a stamp, unless the place or the clock has changed."""
 
     def use(self, source: ReceiverSettings | FixedSettings | None) -> None:
-        self._position = lambda _: None
+        self._position, self._last = lambda _: None, None
         if isinstance(source, FixedSettings):
             place = source.as_position
             self._position = lambda _: place
@@ -34,12 +36,15 @@ class Stamper:
 
     def stamp(self, at: float | None = None) -> Stamp:
         at = tasks.now() if at is None else at
-        return Stamp(self.clock.time(at), self.clock.source, self._position(at))
+        if self._last is None or self._last[0] != at:
+            self._last = at, Stamp(self.clock.time(at), self.clock.source, self._position(at))
+        return self._last[1]
 
     def receiver(self, link: Link, source: ReceiverSettings, context: Context) -> Driver[Any, Any]:
         """The driver for one connection to the position source."""
 
         def hear(fix: Fix | NoFix, at: float) -> None:
+            self._last = None
             if isinstance(fix, NoFix):
                 self._locator.update(None, at)
                 if self._track.interrupt():
@@ -59,7 +64,8 @@ class Stamper:
         saved = context.state.get("last_trusted", 0)
         if clock.source == "unverified":
             clock.last_trusted = saved or clock.last_trusted
-        if change := clock.review(tasks.now()):
+        change, self._last = clock.review(tasks.now()), None
+        if change:
             context.log.info("clock", source=change.source, offset_s=change.offset_s)
             context.emit(change)
         if clock.source != "unverified" and abs(clock.last_trusted - saved) > SAVE_INTERVAL:

@@ -98,8 +98,12 @@ class Packer:
     def pack(self, entries: Iterable[Entry], after_seq: int) -> Iterator[Block]:
         lines: list[bytes] = []
         size, run_tier, run_time, seq = 0, Tier.STREAM, 0, after_seq
+        stamp, time_ms, when = None, 0, b""
         for entry in entries:
-            tier, time_ms = entry.tier, int(entry.stamp.time.timestamp() * 1000)
+            if entry.stamp is not stamp:
+                stamp = entry.stamp
+                time_ms, when = int(stamp.time.timestamp() * 1000), _when_and_where(stamp)
+            tier = entry.tier
             fits = tier == run_tier and abs(time_ms - run_time) < BLOCK_SPAN_MS
             if lines and not (fits and size < BLOCK_BYTES):
                 yield self._block(lines, seq, run_tier, run_time)
@@ -107,7 +111,7 @@ class Packer:
             if not lines:
                 size, run_tier, run_time = 0, tier, time_ms
             seq += 1
-            lines.append(self._line(entry, seq))
+            lines.append(self._line(seq, entry.device, entry.event, when))
             size += len(lines[-1])
         if lines:
             yield self._block(lines, seq, run_tier, run_time)
@@ -115,32 +119,28 @@ class Packer:
     def _block(self, lines: list[bytes], last_seq: int, tier: Tier, time_ms: int) -> Block:
         return Block(last_seq, len(lines), tier, time_ms, compress(lines, self._dictionary))
 
-    def _line(self, entry: Entry, seq: int) -> bytes:
+    def _line(self, seq: int, device: str, event: Event, when: bytes) -> bytes:
         """The JSON of its Record, without the cost of building one."""
-        device, event, (time, clock, position) = entry
         try:
-            return b'%s%d%s%d%s%s","clock":"%s","position":%s,"data":%s}' % (
-                self._before_id,
-                seq,
-                self._before_seq,
-                seq,
-                _route(device, event.type, event.alarm),
-                format_time(time).encode(),
-                clock.encode(),
-                _json(position) if position else b"null",
-                _json(event),
-            )
+            route, data = _route(device, event.type, event.alarm), _json(event)
         except ValueError:  # one event that JSON cannot hold must not block all behind it
             if isinstance(event, Dropped):
                 raise
-            loss = Dropped(count=1, reason="unwritable")
-            return self._line(entry._replace(event=loss), seq)
+            return self._line(seq, device, Dropped(count=1, reason="unwritable"), when)
+        parts = self._before_id, seq, self._before_seq, seq, route, when, data
+        return b'%s%d%s%d,%s,%s,"data":%s}' % parts
 
 
 @functools.lru_cache(maxsize=1024)
 def _route(device: str, record_type: str, alarm: bool) -> bytes:
     texts = map(to_json, (device, record_type, "alarm" if alarm else "routine"))
-    return b',"device":%s,"type":%s,"priority":%s,"time":"' % tuple(texts)
+    return b'"device":%s,"type":%s,"priority":%s' % tuple(texts)
+
+
+def _when_and_where(stamp: Stamp) -> bytes:
+    time, clock = format_time(stamp.time).encode(), stamp.clock.encode()
+    position = _json(stamp.position) if stamp.position else b"null"
+    return b'"time":"%s","clock":"%s","position":%s' % (time, clock, position)
 
 
 def _json(model: Model) -> bytes:

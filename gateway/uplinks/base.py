@@ -125,7 +125,7 @@ class Transport(ABC, Generic[S]):
 
 
 def json_lines(parcels: Sequence[Parcel]) -> bytes:
-    return b"".join(parcel.line + b"\n" for parcel in parcels)
+    return b"\n".join([*(parcel.line for parcel in parcels), b""])
 
 
 async def compressed(text: bytes) -> bytes:

@@ -84,6 +84,7 @@ class Ledger:
         self.confirmed = 0
         self._transport = transport
         self._most: int = transport.settings.batch_size or SINGLES
+        self._every: float = transport.settings.every or 0
         self._spool = spool
         self._writer = writer
         self._context = context
@@ -176,8 +177,9 @@ class Ledger:
 
     def credit(self, batch: Batch) -> None:
         """Take off what is done with: all of a closed batch, else only what was accepted."""
-        self.confirmed += len(batch.accepted)
-        done = batch.covers if batch.closed else list(runs_of(p.header.seq for p in batch.accepted))
+        accepted = batch.accepted
+        self.confirmed += len(accepted)
+        done = batch.covers if batch.closed else list(runs_of(p.header.seq for p in accepted))
         if not batch.closed and done and batch.parcels[0].accepted:
             # What was filtered out among the first accepted is done with too.
             undone = next((p.header.seq for p in batch.parcels if not p.accepted), 0)
@@ -237,11 +239,11 @@ class Ledger:
                 start = up_to + 1
 
     def _add(self, batch: Batch, line: bytes, tier: Tier) -> None:
-        header, every = Header.of(line), self._transport.settings.every
+        header = Header.of(line)
         if not self._transport.wants(header, line):
             return
-        periods = batch.periods if every and tier is Tier.STREAM else None
-        if periods is None or is_first_of_period(header, line, every, periods):
+        periods = batch.periods if self._every and tier is Tier.STREAM else None
+        if periods is None or is_first_of_period(header, line, self._every, periods):
             batch.parcels.append(Parcel(header, line))
             batch.size += len(line)
 

@@ -145,3 +145,11 @@ async def test_a_replayed_receiver_gives_positions_and_leaves_the_clock_alone(be
         await asyncio.sleep(15)
     assert bench.values("gateway.position", "lat") == [46.5]
     assert {(record.clock, record.time.day) for record in bench.records()} == {("unverified", 15)}
+
+
+async def test_a_fix_that_comes_in_the_same_instant_as_an_earlier_stamp_has_its_own_place(bench):
+    rmc = "GPRMC,12000{}.00,A,46{}0.000,N,09206.000,W,0.0,0.0,100127,,,A"
+    async with bench.run("position: {source: nmea, port: dev}"):
+        bench.cable.send(nmea.encode(rmc.format(1, 0)) + nmea.encode(rmc.format(2, 3)))
+        await asyncio.sleep(0.1)
+    assert [record.position.lat for record in bench.records("gateway.position")] == [46, 46.5]
