@@ -79,7 +79,7 @@ async def test_a_power_cut_takes_from_a_stream_only_what_waited_for_a_commit(sit
     """That commits come every second is tested in virtual time. The loss here is only printed."""
     disk.ext4(48_000_000)
     _, road = simulate(Md30Simulator)
-    site.configure(f"devices: {{road: {{driver: md30, port: {road}}}}}")
+    site.configure(f"devices: {{road: {{driver: md30, port: {road}, interval: 25ms}}}}")
     rng, losses, stored = random.Random(4), [], 0
     for _ in range(CUTS // 2):
         daemon = site.start()
