@@ -90,7 +90,8 @@ async def poll_cycle() -> None:
             await asyncio.sleep(20)
     replies = sum(outgoing for _, _, outgoing in transfers)
     on_the_wire = sum(len(data) for _, data, _ in transfers) * adec.BYTE_TIME
-    limit = (on_the_wire / replies + adec.TURNAROUND + 3 * adec.BYTE_TIME) * DETECTORS
+    least = 3 * adec.BYTE_TIME  # of silence between frames
+    limit = (on_the_wire / replies + adec.TURNAROUND + least) * DETECTORS
     times = [at for at, _, outgoing in transfers if outgoing]
     cycle = statistics.mean(b - a for a, b in itertools.pairwise(times)) * DETECTORS
     figure = (
@@ -98,7 +99,6 @@ async def poll_cycle() -> None:
     )
     row(f"Poll cycle of {DETECTORS} detectors", figure, "ratio 1.15", cycle <= 1.15 * limit)
     gap = min(b[0] - a[0] for a, b in itertools.pairwise(transfers) if a[2] and not b[2])
-    least = 3 * adec.BYTE_TIME
     row(
         "Its shortest silence",
         f"{gap * 1000:.2f} ms",

@@ -17,6 +17,7 @@ from gateway.settings.values import parse_zone
 from gateway.units import format_duration, parse_duration
 
 C = TypeVar("C", bound=Callable[..., Any])
+T = TypeVar("T")
 
 PATH = click.Path(path_type=Path, readable=False)
 
@@ -37,16 +38,17 @@ def config_option(required: bool = True) -> Callable[[C], C]:
 
 def time_span(text: str) -> float:
     """The type of an option such as `--duration 30s`."""
-    try:
-        return parse_duration(text)
-    except ValueError as error:
-        raise click.BadParameter(str(error)) from error
+    return _parsed(parse_duration, text)
 
 
 def time_zone(text: str) -> tzinfo:
     """The type of an option such as `--timezone Europe/Oslo`."""
+    return _parsed(parse_zone, text)
+
+
+def _parsed(parse: Callable[[str], T], text: str) -> T:
     try:
-        return parse_zone(text)
+        return parse(text)
     except ValueError as error:
         raise click.BadParameter(str(error)) from error
 

@@ -67,13 +67,13 @@ def _remains(document: Document) -> Config | None:
 
 def _remove(data: Any, key: Key) -> bool:
     """Take out a value, or if it is not there, the nearest block around it."""
+    first, rest = key[0], key[1:]
     try:
-        if not (
-            key[1:] and isinstance(data[key[0]], dict | list) and _remove(data[key[0]], key[1:])
-        ):
-            del data[key[0]]
+        value = data[first]
     except (LookupError, TypeError):
         return False
+    if not (rest and isinstance(value, dict | list) and _remove(value, rest)):
+        del data[first]
     return True
 
 

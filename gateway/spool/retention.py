@@ -94,21 +94,18 @@ class Retention:
             return []
         notices = list(self._free(self._budget, needed, sent, Tier.ALARM, "spool_full"))
         file_size = schema.pragma(self._db, "page_count") * schema.PAGE_SIZE
+        spare = 0  # bytes that may be added without another look
         if file_size > self._budget:  # the cap has been lowered
             for _ in range(min(file_size - self._budget, SLACK_LIMIT) // schema.PAGE_SIZE):
                 self._db.execute("PRAGMA incremental_vacuum(1)")
-        elif self._used() + needed > file_size and self._disk_is_short():
+        elif not self._disk_is_short():
+            spare = min((self._budget - self._used()) // 2, LEEWAY)  # a block can waste half a page
+        else:
             # Only streams make way for other people's files. For the rest the devices wait.
             notices += self._free(file_size, needed, sent, Tier.STREAM, "disk_full")
         self.full |= bool(notices) and sent is not None
-        self._surveyed, self._leeway = age, self._spare(file_size) - needed - COMMIT_OVERHEAD
+        self._surveyed, self._leeway = age, spare - needed - COMMIT_OVERHEAD
         return notices
-
-    def _spare(self, file_size: int) -> int:
-        """The bytes that may be added without another look."""
-        if file_size > self._budget or self._disk_is_short():
-            return 0
-        return min((self._budget - self._used()) // 2, LEEWAY)  # a block can waste half its page
 
     def _expire(self, sent: Sent, before: float) -> None:
         for _ in range(EXPIRY_BLOCKS):

@@ -112,9 +112,10 @@ class Spool:
         )
         """The notice of a rebuild, this time or before, until it has been appended."""
         self.outbox = Outbox(self._db, meta["dictionary"], self._settings.max_size)
-        self.newest = {tier: schema.newest_of_tier(self._db, tier)[0] for tier in Tier}
+        ends = {tier: schema.newest_of_tier(self._db, tier) for tier in Tier}
+        self.newest = {tier: seq for tier, (seq, _) in ends.items()}
         """The last seq of each tier."""
-        self._counts = [schema.newest_of_tier(self._db, tier)[1] for tier in Tier]
+        self._counts = [count for _, count in ends.values()]
         self.last_seq = schema.last_seq(self._db)
         self.state: dict[str, dict[str, Any]] = {}
         """What drivers remember, by device and key."""

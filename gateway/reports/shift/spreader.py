@@ -12,8 +12,9 @@ from gateway.reports.shift.history import Row
 from gateway.reports.shift.measures import Quantity, Unit
 from gateway.reports.shift.odometer import Leg
 from gateway.reports.shift.series import Series
-from gateway.reports.shift.tables import Cells, counted
+from gateway.reports.shift.tables import Cells
 from gateway.reports.shift.timeline import Timeline
+from gateway.units import counted
 
 WAITING_LIMIT = 5000  # strings that come before their roles: about a controller's whole memory
 

@@ -18,8 +18,9 @@ from gateway.reports.shift.route import Piece, Route
 from gateway.reports.shift.series import Series
 from gateway.reports.shift.slippery import Slippery
 from gateway.reports.shift.spreader import Meaning, Spreader, Use
-from gateway.reports.shift.tables import Cells, Table, counted
+from gateway.reports.shift.tables import Cells, Table
 from gateway.reports.shift.traffic import Traffic
+from gateway.units import counted
 
 SLIPPERY_BELOW = 0.3  # as the road sensor's alarm has it
 PLAUSIBLE = timedelta(days=1)  # an unverified time further than this from the others is wrong

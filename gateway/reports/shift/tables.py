@@ -5,7 +5,7 @@ from datetime import datetime
 
 from gateway.geo import Point
 from gateway.reports.shift.measures import DEGREE, Quantity
-from gateway.units import counted as counted
+from gateway.units import counted as counted  # was released under this name
 
 Cell = Quantity | datetime | str | int | None
 Cells = dict[str, Cell]
