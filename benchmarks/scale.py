@@ -2,12 +2,13 @@
 
 import asyncio
 import contextlib
+import functools
 import sqlite3
 import statistics
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from datetime import timedelta
 from pathlib import Path
 
@@ -22,7 +23,7 @@ from tests.support.process import Site, free_port
 
 SERVERS, SENSORS, SECONDS = 200, 10, 30
 PATTERN = 40_000  # real readings, whose blocks are repeated to make a large spool
-ROUNDS = 7  # the spools take turns, so that the machine's moods fall on both
+ROUNDS = 7
 
 
 async def many_links() -> None:
@@ -74,13 +75,16 @@ def grow(folder: Path, count: int) -> None:
             )
 
 
-def median_ms(work: Callable[[], object], repeats: int) -> float:
-    def once() -> float:
+def in_turns(works: Sequence[Callable[[], object]], repeats: int) -> list[float]:
+    """The median of each, in ms. They alternate, as the machine's speed changes within seconds."""
+
+    def once(work: Callable[[], object]) -> float:
         began = time.monotonic()
         work()
-        return time.monotonic() - began
+        return (time.monotonic() - began) * 1000
 
-    return statistics.median(once() for _ in range(repeats)) * 1000
+    turns = [[once(work) for work in works] for _ in range(repeats)]
+    return [statistics.median(times) for times in zip(*turns, strict=True)]
 
 
 @contextlib.contextmanager
@@ -95,7 +99,7 @@ def site_with_records(count: int) -> Iterator[Site]:
         yield site
 
 
-def one_round(site: Site) -> dict[str, float]:
+def exporter(site: Site) -> Callable[[], None]:
     spool = site.folder / "spool"
     with SpoolReader(spool) as reader:
         since = next(reader.records()).time + timedelta(minutes=5)
@@ -105,26 +109,40 @@ def one_round(site: Site) -> dict[str, float]:
         with SpoolReader(spool) as reader:
             assert len(list(reader.lines(minute))) == 2400
 
-    began, daemon = time.monotonic(), site.start()
-    while not site.status():
-        time.sleep(0.005)
-    figures = {"start": (time.monotonic() - began) * 1000}
-    time.sleep(0.5)
-    figures |= {"`status`": median_ms(site.status, 50), "memory": memory_mib(daemon.pid)}
-    daemon.terminate()
-    daemon.wait()
+    return export
+
+
+def one_round(sites: Sequence[Site]) -> dict[str, list[float]]:
+    daemons, starts = [], []
+    for site in sites:
+        began = time.monotonic()
+        daemons.append(site.start())
+        while not site.status():
+            time.sleep(0.005)
+        starts.append((time.monotonic() - began) * 1000)
+        time.sleep(0.5)
+    figures = {"start": starts, "`status`": in_turns([site.status for site in sites], 50)}
+    figures["memory"] = [memory_mib(daemon.pid) for daemon in daemons]
+    for daemon in daemons:
+        daemon.terminate()
+        daemon.wait()
     entries = list(road_entries(40))
-    with contextlib.closing(Spool(SpoolSettings(path=spool, max_size=10**10), "test")) as writer:
-        figures["append"] = median_ms(lambda: writer.append(entries, {}, entries[0].stamp), 100)
-    return figures | {"a minute's export": median_ms(export, 10)}
+    with contextlib.ExitStack() as stack:
+        appends = []
+        for site in sites:
+            writer = Spool(SpoolSettings(path=site.folder / "spool", max_size=10**10), "test")
+            stack.callback(writer.close)
+            appends.append(functools.partial(writer.append, entries, {}, entries[0].stamp))
+        figures["append"] = in_turns(appends, 100)
+    return figures | {"a minute's export": in_turns([exporter(site) for site in sites], 10)}
 
 
 async def main() -> None:
     await many_links()
     with site_with_records(1_000_000) as one, site_with_records(10_000_000) as ten:
-        rounds = [(one_round(one), one_round(ten)) for _ in range(ROUNDS)]
-    for name in rounds[0][0]:
-        small, large = (statistics.median(each[side][name] for each in rounds) for side in (0, 1))
+        rounds = [one_round((one, ten)) for _ in range(ROUNDS)]
+    for name in rounds[0]:
+        small, large = (statistics.median(each[name][side] for each in rounds) for side in (0, 1))
         unit, most = ("MiB", 1.05) if name == "memory" else ("ms", 1.5)
         row(
             f"10,000,000 records against 1,000,000: {name}",
