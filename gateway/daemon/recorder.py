@@ -6,6 +6,7 @@ stays, and is tried again until the disk takes it.
 """
 
 import asyncio
+import functools
 from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -49,7 +50,6 @@ class Recorder:
         self.on_commit: Callable[[], None] = lambda: None
         self._spool = spool
         self._writer = writer if isinstance(writer, Worker) else Worker(writer)
-        self._loop = asyncio.get_running_loop()
         self._stamp = stamp
         self._entries: list[Entry] = []
         self._state: dict[tuple[str, str], str] = {}
@@ -62,6 +62,10 @@ class Recorder:
         self._timer: asyncio.TimerHandle | None = None
         self._waiters: list[tuple[int, asyncio.Future[None]]] = []
         self._committing_since: float | None = None
+
+    @functools.cached_property
+    def _loop(self) -> asyncio.AbstractEventLoop:
+        return asyncio.get_running_loop()
 
     @property
     def stalled(self) -> bool:

@@ -1,6 +1,7 @@
 """The thread on which the spool is used."""
 
 import asyncio
+import functools
 import queue
 import threading
 from collections.abc import Callable
@@ -21,10 +22,13 @@ class Worker:
     def __init__(self, executor: Executor | None = None) -> None:
         """An executor, if one is given, does the work in place of the thread."""
         self._executor = executor
-        self._loop = asyncio.get_running_loop()
         self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
         if executor is None:
             threading.Thread(target=self._work, name="spool", daemon=True).start()
+
+    @functools.cached_property
+    def _loop(self) -> asyncio.AbstractEventLoop:
+        return asyncio.get_running_loop()
 
     def call(self, work: Callable[..., T], *arguments: Any) -> asyncio.Future[T]:
         if self._executor:
