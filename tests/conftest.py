@@ -7,6 +7,7 @@ import structlog
 from hypothesis import HealthCheck, settings
 
 from gateway.uplinks.settings import MqttSettings
+from tests.support import needs
 from tests.support import office as post
 from tests.support.bench import Bench
 from tests.support.process import Site
@@ -27,6 +28,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 def pytest_collection_modifyitems(items):
     """Each worker starts on its own part of the list, so the long tests head those parts."""
+    items[:] = needs.chosen(items)
     long = [item for item in items if item.get_closest_marker("long")]
     items[:] = [item for item in items if item not in long]
     share = (len(items) + len(long)) // int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))

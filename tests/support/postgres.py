@@ -19,8 +19,8 @@ PASSWORD = "database-secret-7Qx"
 
 def _programs():
     """Debian keeps the server's programs off the PATH."""
-    found = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"))
-    return (found[-1] if found else Path(needs.program("initdb", "postgresql")).resolve()).parent
+    folders = sorted(Path("/usr/lib/postgresql").glob("*/bin"), reverse=True)
+    return Path(needs.program("initdb", "postgresql", *folders)).resolve().parent
 
 
 class Postgres:

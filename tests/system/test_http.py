@@ -32,6 +32,7 @@ class Server:
         self.port = free_port()
         self.url = f"http://127.0.0.1:{self.port}/in"
         self.seen = []
+        self.runner = None
         self.respond = lambda request, body: None
 
     async def start(self, tls=None):
@@ -58,7 +59,8 @@ class Server:
 async def server():
     server = Server()
     yield server
-    await server.runner.cleanup()
+    if server.runner:  # a test that is skipped never starts it
+        await server.runner.cleanup()
 
 
 def configure(site, url, more="", kind="http", rest=FIXED):
