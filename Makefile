@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 FUZZ_SECONDS ?= 60
 
-.PHONY: demo test power-cuts fuzz bench bench-fleet lint format clean
+.PHONY: demo test winter power-cuts fuzz bench bench-fleet lint format clean
 
 demo: $(VENV)/.installed
 	@$(BIN)/gateway demo $(ARGS)
@@ -11,6 +11,9 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-dev $(VENV)/wheels
 	@$(BIN)/python -m compileall -q gateway
 	$(BIN)/pytest --numprocesses 5 --dist worksteal $(ARGS)
+
+winter: $(VENV)/.installed-dev
+	@$(BIN)/python -m tests.winter $(ARGS)
 
 power-cuts: $(VENV)/.installed-dev
 	GATEWAY_CUTS=100 $(BIN)/pytest tests/system/test_disk.py -k cut -rPs --show-capture=stdout
