@@ -123,13 +123,18 @@ class DeviceContext(Context):
     def stamp(self, at: float | None = None) -> Stamp:
         return self._shared.stamper.stamp(at)
 
+    def note_traffic(self, data: bytes, to_device: bool, at: float) -> None:
+        self._shared.stamper.look()
+        self.tap.note(data, to_device, at)
+
     def newest(self, event_type: str) -> Event | None:
         """Of this device's own, since it was last configured."""
         return self._recent.get(event_type)
 
     def latest(self, event_type: str, within: float) -> Event | None:
         event, at = self._shared.latest.get(event_type, (None, 0))
-        return event if tasks.now() - at <= within else None
+        stamper = self._shared.stamper
+        return event if stamper.look() - at + stamper.clock.sleeps.since(at) <= within else None
 
 
 def _as_json(value: object) -> str:

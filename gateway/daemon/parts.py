@@ -21,6 +21,7 @@ class Parts:
         self._shared = shared
         self._opener = opener
         self._tasks: dict[str, asyncio.Task[None]] = {}
+        shared.stamper.on_waking = self._reopen_links
 
     def start(self, config: Config) -> None:
         for name, settings in _blocks(config).items():
@@ -47,6 +48,11 @@ class Parts:
 
     async def stop(self) -> None:
         await tasks.cancel(self._tasks.values())
+
+    def _reopen_links(self) -> None:
+        """Anything may have happened to a device while the computer slept."""
+        for port in self.ports.values():
+            port.reopen_after_sleep()
 
     def _start(self, name: str, settings: LinkSettings | FixedSettings) -> None:
         context = DeviceContext(name, self._shared)

@@ -10,12 +10,14 @@ from gateway.daemon.context import DeviceContext
 from gateway.daemon.health import Health
 from gateway.devices.base import Context, Driver
 from gateway.errors import LinkError, ReplayEndedError
-from gateway.links import Link, LinkSettings, TcpPort
+from gateway.links import Link, LinkSettings, ReplayPort, TcpPort
+from gateway.links.base import BufferedLink
 
 REVIEW_INTERVAL = 1.0
 STEADY = 10.0  # a connection that lasted this long was no failure to back off from
 REOPEN_DELAYS = 0.2, 2.0  # the longest lets an adapter that returns be read within 5 s
 RESTART_DELAYS = 1.0, 60.0  # a driver that raises will probably raise again
+SLEPT = "the computer slept"
 
 Opener = Callable[[LinkSettings], Awaitable[Link]]
 DriverFactory = Callable[[Link, Any, Context], Driver[Any, Any]]
@@ -34,6 +36,7 @@ class Port:
         """Set when that link is lost."""
         self._make = make
         self._open = opener
+        self._reopen = tasks.Backoff(*REOPEN_DELAYS)
 
     def status(self) -> dict[str, Any]:
         return {
@@ -46,9 +49,16 @@ class Port:
             **dataclasses.asdict(self.context.counters),
         }
 
+    def reopen_after_sleep(self) -> None:
+        """End the connection once its driver has read all that has arrived, and make another."""
+        self._reopen.reset()
+        link = self.driver.wire.link if self.driver else None
+        if isinstance(link, BufferedLink) and not isinstance(self.settings.port, ReplayPort):
+            link.lose(SLEPT)
+
     async def run(self) -> None:
         """Runs until it is cancelled, or its replay ends."""
-        reopen, restart = tasks.Backoff(*REOPEN_DELAYS), tasks.Backoff(*RESTART_DELAYS)
+        reopen, restart = self._reopen, tasks.Backoff(*RESTART_DELAYS)
         try:
             while True:
                 began, backoff = tasks.now(), reopen
@@ -73,9 +83,10 @@ class Port:
     async def _connection(self) -> None:
         link = await self._open(self.settings)
         try:
+            self.context.stamp()  # a sleep that is already over must not end this connection
             self.health.opened()
             self.driver = self._make(link, self.settings, self.context)
-            self.driver.wire.tap = self.context.tap.note
+            self.driver.wire.tap = self.context.note_traffic
             self.closed = asyncio.Event()
             await tasks.race(self.driver.run(), self._watch(link))
         finally:

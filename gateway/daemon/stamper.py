@@ -20,6 +20,11 @@ SAVE_INTERVAL = 3600.0  # of the last trusted time, which need only be right to 
 class Stamper:
     def __init__(self, clock: Clock) -> None:
         self.clock = clock
+        self.on_waking: Callable[[], None] = lambda: None
+        self._own: Context | None = None
+        """Where the clock's changes are recorded, from the first review on."""
+        self._locator: Locator | None = None
+        self._track: Track | None = None
         self._position: Callable[[float], Position | None] = lambda _: None
         self._last: tuple[float, Stamp] | None = None
         """Frames that arrive together share a stamp, unless the place or the clock has changed."""
@@ -35,38 +40,61 @@ class Stamper:
             self._position = self._locator.position
 
     def stamp(self, at: float | None = None) -> Stamp:
-        at = tasks.now() if at is None else at
+        now = self.look()
+        at = now if at is None else at
         if self._last is None or self._last[0] != at:
-            self._last = at, Stamp(self.clock.time(at), self.clock.source, self._position(at))
+            source = "unverified" if self.clock.sleeps.unclear(at) else self.clock.source
+            self._last = at, Stamp(self.clock.time(at), source, self._position(at))
         return self._last[1]
+
+    def look(self) -> float:
+        """Deal with any sleep or step of the clock. Returns the monotonic time."""
+        now = tasks.now()
+        if self._own and self.clock.disturbed(now):
+            self.review_clock(self._own)
+        return now
 
     def receiver(self, link: Link, source: ReceiverSettings, context: Context) -> Driver[Any, Any]:
         """The driver for one connection to the position source."""
+        locator, track, opened_after = self._locator, self._track, self.clock.sleeps.last
+        replayed = isinstance(source.port, ReplayPort)
+        assert locator
+        assert track
 
         def hear(fix: Fix | NoFix, at: float) -> None:
+            if self.clock.sleeps.last is not opened_after and not replayed:
+                return  # it may have waited in a buffer since before the sleep
             self._last = None
             if isinstance(fix, NoFix):
-                self._locator.update(None, at)
-                if self._track.interrupt():
+                locator.update(None, at)
+                if track.interrupt():
                     context.emit(fix, at=at)
                 return
-            self._locator.update(fix, at)
-            if fix.receiver_time and not isinstance(source.port, ReplayPort):  # its time is past
+            locator.update(fix, at)
+            if fix.receiver_time and not replayed:  # its time is past
                 self.clock.hear_gps(fix.receiver_time, at)
-            if point := self._track.consider(fix, at):
+            if point := track.consider(fix, at):
                 context.emit(point, at=at)
 
         kind = NmeaReceiver if source.source == "nmea" else GpsdReceiver
         return kind(link, source, context, hear)
 
     def review_clock(self, context: Context) -> None:
-        clock = self.clock
+        clock, self._own, now = self.clock, context, tasks.now()
         saved = context.state.get("last_trusted", 0)
         if clock.source == "unverified":
             clock.last_trusted = saved or clock.last_trusted
-        change, self._last = clock.review(tasks.now()), None
+        interruptions = clock.interruptions
+        change, self._last = clock.review(now), None
+        slept = change is not None and change.slept_s > 0
+        if self._locator and clock.interruptions != interruptions:
+            self._locator.update(None, clock.sleeps.last.earliest if slept else now)
         if change:
             context.log.info("clock", source=change.source, offset_s=change.offset_s)
             context.emit(change)
+        if slept:
+            if self._track:
+                self._track.interrupt()
+            self.on_waking()
         if clock.source != "unverified" and abs(clock.last_trusted - saved) > SAVE_INTERVAL:
             context.emit(state={"last_trusted": clock.last_trusted})

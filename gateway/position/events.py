@@ -55,6 +55,8 @@ class ClockChange(Event):
     """How far record times jumped at this moment."""
     system_offset_s: float
     """Record time minus the system clock, from here on."""
+    slept_s: float = 0.0
+    """The part of `offset_s` that really passed, while the computer slept."""
 
 
 def on_earth(lat: float, lon: float) -> bool:

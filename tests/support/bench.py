@@ -147,6 +147,7 @@ class Bench:
         self.cables = {}
         self.synchronised = True
         self.system_offset = START.timestamp()
+        self.slept = 0.0
         self.daemon = None
         self.progress = []
         self._world = None
@@ -173,7 +174,7 @@ class Bench:
     @contextlib.asynccontextmanager
     async def run(self, text):
         """A cable is named by the last part of a serial path, or by a TCP host."""
-        clock = Clock(lambda: self.system_offset, lambda: self.synchronised)
+        clock = Clock(lambda: self.system_offset, lambda: self.synchronised, lambda: self.slept)
         self.daemon = Daemon(self.configure(text), clock=clock, opener=self._open, writer=self.disk)
         self.daemon.recorder.call = self.disk.slowing(self.daemon.recorder.call)
         async with self.daemon.running():
@@ -196,7 +197,12 @@ class Bench:
 
     @property
     def now(self):
-        return START.timestamp() + tasks.now()
+        return START.timestamp() + tasks.now() + self.slept
+
+    def suspend(self, seconds):
+        """The computer sleeps, which takes no time on its monotonic clock."""
+        self.slept += seconds
+        self.system_offset += seconds
 
     async def send(self, command, device="dev", /, **arguments):
         typed = {key: str(value) for key, value in arguments.items()}
