@@ -1,6 +1,7 @@
 """One run of the real daemon, on a disk whose commits take time and can be cut off."""
 
 import asyncio
+import contextlib
 import json
 import traceback
 from collections import deque
@@ -8,7 +9,7 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from gateway.daemon.daemon import Daemon
-from gateway.errors import SpoolError
+from gateway.errors import GatewayError, SpoolError
 from gateway.position.clock import Clock
 from gateway.spool import Selection, SpoolReader
 from tests.winter.device import Finding
@@ -56,6 +57,16 @@ class Process:
 
     def terminate(self):
         self._loop.call_soon(self._stop.set)
+
+    def send(self, device, command, arguments):
+        """As `gateway send`, from someone who does not mind a refusal."""
+
+        async def send():
+            with contextlib.suppress(GatewayError):
+                if self.daemon and device in self.daemon.ports:
+                    await self.daemon.send(device, command, arguments, "winter", lambda text: None)
+
+        self._loop.create_task(send())
 
     def kill(self):
         """Nothing that it does from here on reaches a cable or the disk."""
