@@ -74,6 +74,16 @@ class Device:
         """Findings, given this device's records of the whole winter."""
         return ()
 
+    def must_be_stored(self, delivery):
+        """Whether it came whole, to a gateway that then had the time to commit it."""
+        at, computer = delivery.arrives, self.world.computer
+        return (
+            delivery.intact
+            and self.cable.open.was_on(at, at + 0.1)
+            and computer.recording.was_on(at, at + 3)
+            and computer.disk_answers.was_on(at, at + 3)
+        )
+
     async def lose_power(self, seconds):
         self.tell(f"loses its power for {seconds:.0f} s")
         await self.power.off_for(seconds)
