@@ -1,9 +1,12 @@
 """The vocabulary: a driver emits an Event, which with its Stamp becomes a Record."""
 
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, PlainSerializer, WithJsonSchema
+
+from gateway.facts import Fact
 
 Priority = Literal["routine", "alarm"]
 ClockSource = Literal["gps", "ntp", "unverified"]
@@ -47,6 +50,11 @@ class Event(Model):
     def headline(self) -> str | None:
         """A few words for a person, on the events that say how a device is doing."""
         return None
+
+    @classmethod
+    def facts(cls, data: Mapping[str, Any]) -> Sequence[Fact]:
+        """What a stored record of this type says of the work done. Any release may have made it."""
+        return ()
 
 
 class Alarm(Event):

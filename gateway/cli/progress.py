@@ -37,6 +37,14 @@ class Progress:
             self.found = True
             yield line
 
+    def watch(self, lines: Iterator[bytes], last_seq: int) -> Iterator[bytes]:
+        """Pass on records that the caller has chosen, which end near `last_seq`."""
+        for count, line in enumerate(lines, 1):
+            if self._out and count % EVERY == 0:
+                left = max(0, last_seq - Header.of(line).seq)
+                self._show(f"{count / (count + left):.0%}: {count:,} records read")
+            yield line
+
     def _counted(self) -> Iterator[bytes]:
         """Counts what it skips too, or a search for something rare would seem to hang."""
         wanted, first = self._selection, None

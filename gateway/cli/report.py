@@ -9,9 +9,10 @@ from gateway.cli.export import find_source, refuse_damage, spool_option, write_u
 from gateway.cli.main import printable
 from gateway.cli.progress import Progress
 from gateway.errors import InputError
-from gateway.reports.shift import formats, history, page
+from gateway.reports.excerpt import Excerpt
+from gateway.reports.shift import formats, page
 from gateway.reports.shift.measures import System
-from gateway.reports.shift.summary import SLIPPERY_BELOW, Request, Summary
+from gateway.reports.shift.summary import SLIPPERY_BELOW, Request, Summary, present
 from gateway.reports.shift.wording import Report
 from gateway.spool import Selection, SpoolReader
 
@@ -69,10 +70,10 @@ def report(
         raise InputError("--since must be earlier than --until")
     request = Request(start, end, source.config, slippery_below, breath_tests)
     with SpoolReader(source.folder) as reader:
-        earlier = history.standing(reader, start) if start else []
-        reader.damaged.clear()  # what lies before the range is not missing from it
+        excerpt = Excerpt(reader, start, end, present())
         with Progress(reader, Selection(start, end), sys.stderr) as progress:
-            summary = Summary(request, earlier, history.rows(progress.lines()))
+            rows = excerpt.rows(lambda lines: progress.watch(lines, excerpt.last))
+            summary = Summary(request, excerpt.earlier(), rows, excerpt.dating.undated)
         summary.gaps.note_damage(sum(reader.damaged.values()))
         result = Report(summary, units, zone)
         if form == "text":

@@ -1,9 +1,11 @@
 """The types of record that a configuration can give rise to, against which filters are checked."""
 
+import contextlib
 from collections.abc import Iterable, Iterator
 
 from gateway.devices import registry
 from gateway.devices.base import Traffic
+from gateway.errors import InputError
 from gateway.records import Event
 
 # Most are defined in the daemon, which cannot be imported from here. A test keeps this complete.
@@ -32,6 +34,17 @@ def record_types(drivers: Iterable[str]) -> list[str]:
     packages = tuple(module.rpartition(".")[0] or module for module in modules)
     theirs = {event.type for event in events() if event.__module__.startswith(packages)}
     return [*sorted(theirs), *OWN_TYPES]
+
+
+def event_of(record_type: str) -> type[Event] | None:
+    """The class of a device's record, if its driver is installed. A type starts with its name."""
+    prefix = record_type.partition(".")[0]
+    if prefix == "gateway":
+        return None
+    for name in [prefix] if prefix in registry.BUILT_IN else registry.known():
+        with contextlib.suppress(InputError):
+            registry.find(name)
+    return next((event for event in events() if event.type == record_type), None)
 
 
 def events(base: type[Event] = Event) -> Iterator[type[Event]]:

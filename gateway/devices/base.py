@@ -11,6 +11,7 @@ from pydantic import ConfigDict, Field, SecretStr
 from structlog.typing import FilteringBoundLogger
 
 from gateway.errors import DeviceError, InputError
+from gateway.facts import Meaning
 from gateway.links import Link, LinkSettings
 from gateway.records import Event, Position, Stamp
 from gateway.settings import Place, Settings, suggest
@@ -36,6 +37,11 @@ class DeviceSettings(LinkSettings):
     @property
     def grants_record(self) -> str | None:
         """The type of record whose `parameters` tell the office what the device has agreed to."""
+        return None
+
+    @property
+    def roles(self) -> Mapping[str, Meaning] | None:
+        """For a spreader, what its parameters mean where its records do not say."""
         return None
 
 

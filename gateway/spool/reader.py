@@ -6,11 +6,11 @@ import functools
 import os
 import sqlite3
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from gateway.errors import SpoolDamagedError, SpoolError
 from gateway.records import Record, format_time
@@ -19,6 +19,9 @@ from gateway.spool.blocks import BLOCK_SPAN_MS, Header, Tier, unpack
 from gateway.spool.salvage import MARKER
 
 PAGE = 64  # blocks a query; between queries the writer is free to reuse its log
+
+_Block = tuple[int, int, bytes]
+"""Its last seq, its number of records, and its body."""
 
 
 @dataclass(frozen=True)
@@ -84,12 +87,7 @@ class SpoolReader:
 
     def lines(self, selection: Selection = EVERYTHING, streams: bool = True) -> Iterator[bytes]:
         """Records as JSON, exactly as stored. Without `streams`, most need not be unpacked."""
-        for last_seq, count, body in self._blocks(selection, streams):
-            try:
-                lines = unpack(body, self._dictionary)
-            except (zlib.error, TypeError):
-                self.damaged[last_seq] = count
-                continue
+        for _, lines in self._unpacked(self._blocks(selection, streams)):
             if selection == EVERYTHING:
                 yield from lines
             else:
@@ -97,6 +95,50 @@ class SpoolReader:
 
     def records(self, selection: Selection = EVERYTHING) -> Iterator[Record]:
         return map(Record.model_validate_json, self.lines(selection))
+
+    def between(self, first: int, last: int) -> Iterator[bytes]:
+        """The records from one seq to another, both included."""
+        for last_seq, lines in self._unpacked(self._pages(first, self.last_seq, streams=True)):
+            start = last_seq - len(lines) + 1
+            yield from lines[max(0, first - start) : max(0, last - start + 1)]
+            if last_seq >= last:
+                return
+
+    def backwards(self, before: int, streams: Callable[[], bool]) -> Iterator[bytes]:
+        """The records before a seq, newest first. `streams` says whether those are still wanted."""
+        query = (
+            "SELECT last_seq, count, body FROM blocks WHERE last_seq <= ?"
+            " AND (? OR tier != ?) ORDER BY last_seq DESC LIMIT ?"
+        )
+        ((end,),) = self._ask("SELECT min(last_seq) FROM blocks WHERE last_seq >= ?", before)
+        end = end or self.last_seq
+        while rows := self._ask(query, end, streams(), Tier.STREAM, PAGE):
+            for last_seq, lines in self._unpacked(rows):
+                yield from reversed(lines[: max(0, before - (last_seq - len(lines) + 1))])
+            end = rows[-1][0] - 1
+
+    def outwards(self, time: datetime, later: bool) -> Iterator[bytes]:
+        """One record of each block that is stamped wholly before or after a time, nearest first."""
+        sign, order, way = (">", "ASC", 1) if later else ("<", "DESC", -1)
+        query = (
+            "SELECT last_seq, count, body, time_ms FROM blocks INDEXED BY blocks_by_time"
+            f" WHERE time_ms {sign} ? ORDER BY time_ms {order} LIMIT ?"
+        )
+        edge = time.timestamp() * 1000 + way * BLOCK_SPAN_MS
+        while rows := self._ask(query, edge, PAGE):
+            for _, lines in self._unpacked(row[:3] for row in rows):
+                yield lines[-1]
+            edge = rows[-1][3]
+
+    def stamped_within(
+        self, since: datetime | None, until: datetime | None
+    ) -> tuple[int, int] | None:
+        """Two seqs that enclose all records stamped in a range, if there may be any."""
+        first, last = self._seq_range(Selection(since, until))
+        if not last:
+            return None
+        ((before,),) = self._ask("SELECT max(last_seq) FROM blocks WHERE last_seq < ?", first)
+        return (before or 0) + 1, last
 
     def alarms_up_to(self, seq: int, count: int) -> list[bytes]:
         """The last few, newest first, however far back they lie."""
@@ -126,33 +168,42 @@ class SpoolReader:
             self._dictionary = dict(self._db.execute("SELECT key, value FROM meta"))["dictionary"]
             self.last_seq = schema.last_seq(self._db)
 
-    def _blocks(self, selection: Selection, streams: bool) -> Iterator[tuple[int, int, bytes]]:
+    def _ask(self, query: str, *parameters: object) -> list[Any]:
         try:
-            first, last = self._seq_range(selection)
-            first = max(first, selection.after + 1)
-            while first <= last:
-                rows = self._db.execute(
-                    "SELECT last_seq, count, body FROM blocks WHERE last_seq BETWEEN ? AND ?"
-                    " AND (? OR tier != ?) ORDER BY last_seq LIMIT ?",
-                    (first, last, streams, Tier.STREAM, PAGE),
-                ).fetchall()
-                if not rows:
-                    return
-                yield from rows
-                first = rows[-1][0] + 1
+            return self._db.execute(query, parameters).fetchall()
         except sqlite3.Error as error:
             raise self._failure(error) from error
+
+    def _unpacked(self, blocks: Iterable[_Block]) -> Iterator[tuple[int, list[bytes]]]:
+        for last_seq, count, body in blocks:
+            try:
+                lines = unpack(body, self._dictionary)
+            except (zlib.error, TypeError):
+                self.damaged[last_seq] = count
+            else:
+                yield last_seq, lines
+
+    def _blocks(self, selection: Selection, streams: bool) -> Iterator[_Block]:
+        first, last = self._seq_range(selection)
+        return self._pages(max(first, selection.after + 1), last, streams)
+
+    def _pages(self, first: int, last: int, streams: bool) -> Iterator[_Block]:
+        query = (
+            "SELECT last_seq, count, body FROM blocks WHERE last_seq BETWEEN ? AND ?"
+            " AND (? OR tier != ?) ORDER BY last_seq LIMIT ?"
+        )
+        while first <= last and (rows := self._ask(query, first, last, streams, Tier.STREAM, PAGE)):
+            yield from rows
+            first = rows[-1][0] + 1
 
     def _seq_range(self, selection: Selection) -> tuple[int, int]:
         since, until = selection.since, selection.until
         if not self.last_seq or not (since or until):
             return 1, self.last_seq
-        first, last = self._db.execute(
+        ((first, last),) = self._ask(
             "SELECT min(last_seq), max(last_seq) FROM blocks INDEXED BY blocks_by_time"
             " WHERE time_ms BETWEEN ? AND ?",
-            (
-                since.timestamp() * 1000 - BLOCK_SPAN_MS if since else -(2**62),
-                until.timestamp() * 1000 + BLOCK_SPAN_MS if until else 2**62,
-            ),
-        ).fetchone()
+            since.timestamp() * 1000 - BLOCK_SPAN_MS if since else -(2**62),
+            until.timestamp() * 1000 + BLOCK_SPAN_MS if until else 2**62,
+        )
         return first or 1, min(last or 0, self.last_seq)

@@ -1,9 +1,11 @@
 """What a spreader controller reports, and what the gateway notes about it."""
 
-from typing import Literal
+from collections.abc import Mapping
+from typing import Any, Literal
 
 from pydantic import Field
 
+from gateway.facts import Controller, Fact, Interruption, Meaning, Roles, Sizes, Values, number
 from gateway.records import Alarm, Event, Model
 
 Value = int | float | bool | str | None
@@ -24,6 +26,10 @@ class SpreaderEvent(Event):
     def headline(self) -> str:
         return ", ".join(f"{name} {value}" for name, value in list(self.values.items())[:3])
 
+    @classmethod
+    def facts(cls, data: Mapping[str, Any]) -> list[Fact]:
+        return [Values(data["values"] | dict.fromkeys(data.get("stale", ())), data["stored"])]
+
 
 class RawString(Event):
     """A string with a good CRC that fits no layout."""
@@ -33,6 +39,10 @@ class RawString(Event):
     text: str
     stored: bool
     possible_duplicate: bool
+
+    @classmethod
+    def facts(cls, data: Mapping[str, Any]) -> list[Fact]:
+        return [Interruption()]
 
 
 class CustomPoll(Event):
@@ -50,6 +60,11 @@ class Confirmation(Event):
 
     prefix: str
     text: str
+
+    @classmethod
+    def facts(cls, data: Mapping[str, Any]) -> list[Fact]:
+        maker, model, serial, *_ = (text.strip() for text in f"{data['text']}||".split("|"))
+        return [Controller(f"{maker} {model}", serial)] if data["prefix"] == "%EH" else []
 
 
 class LayoutField(Model):
@@ -73,6 +88,11 @@ class LayoutChange(Event):
     fields: list[LayoutField]
     unavailable: list[str]
 
+    @classmethod
+    def facts(cls, data: Mapping[str, Any]) -> list[Fact]:
+        maker, model, serial = (data[key].strip() for key in ("manufacturer", "model", "serial"))
+        return [Controller(f"{maker} {model}", serial), _sizes(data["fields"])]
+
 
 class Grant(Model):
     name: str
@@ -93,6 +113,14 @@ class Configuration(Event):
 
     parameters: list[Grant]
 
+    @classmethod
+    def facts(cls, data: Mapping[str, Any]) -> list[Fact]:
+        grants = data["parameters"]
+        meanings = {
+            each["name"]: Meaning(each["role"], each["unit"]) for each in grants if each["role"]
+        }
+        return [Roles(meanings), _sizes(grants)]
+
 
 class Connected(Event):
     type = "clearroads.connected"
@@ -107,6 +135,10 @@ class PowerDown(Event):
     def headline(self) -> str:
         return "switched off"
 
+    @classmethod
+    def facts(cls, data: Mapping[str, Any]) -> list[Fact]:
+        return [Interruption(switched_off=True)]
+
 
 class Hold(Event):
     """The controller has agreed to keep its strings, or to send them again."""
@@ -114,6 +146,10 @@ class Hold(Event):
     type = "clearroads.hold"
 
     holding: bool
+
+    @classmethod
+    def facts(cls, data: Mapping[str, Any]) -> list[Fact]:
+        return [Interruption()] if data["holding"] else []
 
 
 class ComLost(Alarm):
@@ -126,8 +162,16 @@ class ComLost(Alarm):
     def headline(self) -> str:
         return self.message
 
+    @classmethod
+    def facts(cls, data: Mapping[str, Any]) -> list[Fact]:
+        return [Interruption()]
+
 
 class DataCorrupt(ComLost):
     type = "clearroads.data_corrupt"
 
     message: str = "SPREADER DATA CORRUPT"
+
+
+def _sizes(fields: list[dict[str, Any]]) -> Sizes:
+    return Sizes({each["name"]: number(each["size"]) for each in fields})

@@ -14,6 +14,7 @@ from gateway.devices.clearroads.events import Configuration
 from gateway.devices.clearroads.layout import FIELD_LIMIT
 from gateway.devices.clearroads.library import Definition, read_library
 from gateway.errors import InputError
+from gateway.facts import Meaning
 from gateway.links.address import Baud
 from gateway.settings import (
     AnyCase,
@@ -91,6 +92,10 @@ class ClearRoadsSettings(DeviceSettings):
     @property
     def grants_record(self) -> str | None:
         return Configuration.type if self.parameters else None
+
+    @property
+    def roles(self) -> dict[str, Meaning]:
+        return {each.name: Meaning(each.role, each.unit) for each in self.parameters if each.role}
 
     @functools.cached_property
     def definitions(self) -> dict[str, Definition]:

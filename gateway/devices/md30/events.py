@@ -1,10 +1,12 @@
 """What an MD30 reports."""
 
-from typing import Literal, Self
+from collections.abc import Mapping
+from typing import Any, Literal, Self
 
 from gateway.devices.md30 import conditions
 from gateway.devices.md30.codec import Measurement, shortest
 from gateway.devices.md30.conditions import Condition
+from gateway.facts import Fact, RoadCondition
 from gateway.records import Event
 
 SURFACE_STATES = {
@@ -85,6 +87,14 @@ class Reading(Event):
         grip = "?" if self.grip is None else f"{self.grip:.2f}"
         temperature = "?" if self.surface_temp_c is None else f"{self.surface_temp_c:.1f}"
         return f"{self.surface_state or 'unknown'}, grip {grip}, surface {temperature} °C"
+
+    @classmethod
+    def facts(cls, data: Mapping[str, Any]) -> list[Fact]:
+        state = data["surface_state"]
+        surface = f"code {state}" if isinstance(state, int) else None if state == "error" else state
+        grip = None if "grip" in data["warnings"] else data["grip"]
+        temperatures = data["surface_temp_c"], data["air_temp_c"]
+        return [RoadCondition(data["unit"], surface, grip, *temperatures)]
 
 
 def _from_fahrenheit(value: float) -> float | None:

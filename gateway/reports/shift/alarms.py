@@ -3,9 +3,9 @@
 from collections import Counter
 from collections.abc import Iterator
 
-from gateway.reports.shift.history import Row
 from gateway.reports.shift.measures import MG_PER_LITRE, Quantity
 from gateway.reports.shift.tables import Cells, Table, place
+from gateway.timeline import Row
 
 LISTED_OF_A_KIND = 10  # so that a night of ice cannot crowd out one wrong-way driver
 BREATH_TEST_LIMIT = 200

@@ -5,20 +5,22 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from gateway.config import POSITION, SELF
-from gateway.reports.shift.history import Row
 from gateway.reports.shift.measures import SECOND, Quantity, duration
-from gateway.reports.shift.odometer import Leg
 from gateway.reports.shift.tables import Cells, Table
+from gateway.timeline import Row
+from gateway.work.track import Leg
 
 LISTED = 50  # the longest
 FIRST_FIX = timedelta(seconds=5)  # a receiver that has a fix by then has lost nothing
 QUIET_EDGE = timedelta(minutes=5)  # without any record, at either end of the range
+MOMENT = timedelta(seconds=10)  # for which a part may be starting, or a range outlast a run
 OUT_OF_ORDER = timedelta(seconds=10)  # near the range's ends, a record's neighbour may lie outside
 
 _STEADY = ("md30.reading", "clearroads.event")  # their last one shows when a silence really began
 _ABSENT = "records not in the spool, or dated outside the range"
 _LOSSES = {
     "gateway.unreadable": "damaged frames",
+    "gateway.wild_fixes": "wild fixes left out",
     "md30.missed": "readings missed",
     "adec.missed": "vehicles counted without their data",
 }
@@ -52,25 +54,30 @@ class Gaps:
         self._previous: Row | None = None
         """The latest record within the range."""
         self._tracking = False
+        self._started: Row | None = None
+        self._linked: set[str] = set()
+        """The devices whose link has had a state since that start."""
+        self.outlasted = False
+        """Set if the gateway is known to have run on after the range."""
 
     def recall(self, row: Row) -> None:
         """Take a record from before the range."""
         self._follow(row)
-        self._last = row
+        if row.type == "gateway.started" or not row.opens_a_run:
+            self._last = row
 
     def take(self, row: Row) -> None:
         last, since = self._last, self._since
+        quiet = MOMENT if row.opens_a_run else QUIET_EDGE
         if previous := self._previous:
             if row.seq > previous.seq + 1 and not (self._at_edge(previous) or self._at_edge(row)):
                 self.losses[_ABSENT, SELF] += row.seq - previous.seq - 1
-        elif since and row.time - since > QUIET_EDGE and not (last and _opens_a_run(row)):
+        elif since and row.time - since > quiet and not (last and row.resumes):
             self._add(Gap(since, SELF, "no records", end=row.time))
-        if not _opens_a_run(row) and (stop := self._open.pop((SELF, "run"), None)):
+        if not row.opens_a_run and (stop := self._open.pop((SELF, "run"), None)):
             self._close(stop, row.time)  # the start has a wrong time, outside the range
-        self._follow(row)
+        self.recall(row)
         self._previous = row
-        if row.type == "gateway.started" or not _opens_a_run(row):
-            self._last = row
 
     def travel(self, leg: Leg) -> None:
         if leg.broken == "unexplained":
@@ -84,10 +91,11 @@ class Gaps:
 
     def finish(self, now: datetime) -> None:
         last, end = self._last, self._until and min(self._until, now)
-        if last and end and end - last.time > QUIET_EDGE and (SELF, "run") not in self._open:
+        quiet = QUIET_EDGE if self.outlasted or end != self._until else MOMENT
+        if last and end and end - last.time > quiet and (SELF, "run") not in self._open:
             self._add(Gap(last.time, SELF, "no records", end=end))
         for gap in self._open.values():
-            if gap.cause != "stopped" or (end and end - gap.start > QUIET_EDGE):
+            if gap.cause != "stopped" or (end and end - gap.start > MOMENT):
                 detail = "; ".join(filter(None, ("to the end", gap.detail)))
                 self._add(gap._replace(detail=detail))
         self.listed.sort(key=lambda gap: gap.start)
@@ -126,6 +134,7 @@ class Gaps:
                     self._end_all(last)
                     self._open[SELF, "run"] = Gap(last.time, SELF, "power cut or crash")
                 self._end_all(row)
+                self._started, self._linked = row, set()
             case "gateway.stopped":
                 self._end_all(row)
                 self._begin(row, "run", "stopped")
@@ -136,10 +145,8 @@ class Gaps:
             case "gateway.position":
                 self._tracking = True
                 self._end(row, "fix")
-            case "gateway.clock" if data["previous"] and abs(data["offset_s"]) >= 1:
-                way = "forward" if data["offset_s"] > 0 else "back"
-                detail = f"{duration(abs(data['offset_s']))} {way}; earlier times are off by that"
-                self._add(Gap(row.time, SELF, "clock stepped", detail, row.time))
+            case "gateway.clock" if data["previous"]:
+                self._follow_clock(row)
             case "adec.detector" | "sunguide.station" if data["answering"]:
                 self._end(row, "answer")
             case "adec.detector" | "sunguide.station":
@@ -154,8 +161,25 @@ class Gaps:
             case kind if kind in _LOSSES:
                 self.losses[_LOSSES[kind], row.device] += data["count"]
 
+    def _follow_clock(self, row: Row) -> None:
+        if row.slept:
+            fell_asleep = row.time - timedelta(seconds=row.slept)
+            self._add(Gap(fell_asleep, SELF, "asleep", end=row.time))
+            self._tracking = False
+            self._heard.clear()
+        if abs(step := row.data["offset_s"] - row.slept) >= 1:
+            corrected = "unverified" in (row.data["previous"], row.data["source"])
+            result = "times allow for that" if corrected else "earlier times are off by that"
+            detail = f"{duration(abs(step))} {'forward' if step > 0 else 'back'}; {result}"
+            self._add(Gap(row.time, SELF, "clock stepped", detail, row.time))
+
     def _follow_link(self, row: Row) -> None:
         state, heard = row.data["state"], self._heard.pop(row.device, row.time)
+        if self._started and row.device not in self._linked and state != "down":
+            heard = self._started.time
+            if state == "up" and row.time - heard > MOMENT:
+                self._add(Gap(heard, row.device, "not heard yet", end=row.time))
+        self._linked.add(row.device)
         if state == "up":
             self._end(row, "link")
             if row.device == POSITION and not self._tracking:
@@ -195,12 +219,6 @@ class Gaps:
     def _at_edge(self, row: Row) -> bool:
         edges = (edge for edge in (self._since, self._until) if edge)
         return any(abs(row.time - edge) < OUT_OF_ORDER for edge in edges)
-
-
-def _opens_a_run(row: Row) -> bool:
-    """The clock's first record comes just before `gateway.started`."""
-    first_clock = row.type == "gateway.clock" and row.data["previous"] is None
-    return first_clock or row.type == "gateway.started"
 
 
 def _weight(gap: Gap) -> float:

@@ -2,11 +2,16 @@
 
 from typing import Literal, NamedTuple
 
-System = Literal["metric", "us"]
+from gateway.work.materials import (
+    KG_PER_POUND,
+    KM_PER_MILE,
+    LITRES_PER_GALLON,
+    Metric,
+    in_metric,
+    per_metre,
+)
 
-KM_PER_MILE = 1.609344
-KG_PER_POUND = 0.45359237
-LITRES_PER_GALLON = 3.785411784
+System = Literal["metric", "us"]
 
 
 class Unit(NamedTuple):
@@ -73,29 +78,18 @@ def duration(seconds: float) -> str:
     return f"{minutes} min {rest:02} s" if minutes else f"{rest} s"
 
 
-_AMOUNTS = {
-    name: Quantity(size, unit)
-    for names, size, unit in [
-        ("g gram", 0.001, KG),
-        ("kg kilogram", 1, KG),
-        ("t tonne", 1000, KG),
-        ("lb pound", KG_PER_POUND, KG),
-        ("ton", 2000 * KG_PER_POUND, KG),
-        ("l litre liter", 1, LITRE),
-        ("gal gallon", LITRES_PER_GALLON, LITRE),
-    ]
-    for name in names.split()
-}
-_METRES = {"m": 1, "km": 1000, "mi": 1000 * KM_PER_MILE, "mile": 1000 * KM_PER_MILE}
+METRIC = {"kg": KG, "l": LITRE}
 
 
 def amount(unit: str | None) -> Quantity | None:
     """What one of a spreader's units is in metric, or None if it is not known."""
-    return _AMOUNTS.get((unit or "").strip().lower().removesuffix("s"))
+    return _quantity(in_metric(unit))
 
 
 def amount_per_metre(unit: str | None) -> Quantity | None:
-    """Likewise for a rate such as `lb/mi`. One by lane or by area would need the width."""
-    above, _, below = (unit or "").lower().partition("/")
-    each, metres = amount(above), _METRES.get(below.strip())
-    return Quantity(each.value / metres, each.unit) if each and each.value and metres else None
+    """Likewise for a rate such as `lb/mi`."""
+    return _quantity(per_metre(unit))
+
+
+def _quantity(metric: Metric | None) -> Quantity | None:
+    return Quantity(metric.size, METRIC[metric.unit]) if metric else None

@@ -1,72 +1,61 @@
-"""Turns the track's records into legs, and knows which of them nobody saw."""
+"""How far the truck drove in a range, and between which bounds that lies."""
 
-from typing import Literal, NamedTuple
+import math
 
-from gateway import geo
-from gateway.config import POSITION
-from gateway.position.locator import MOVING
 from gateway.position.settings import TrackSettings
-from gateway.reports.shift.history import Row
+from gateway.reports.shift.span import Span
+from gateway.timeline import Row
+from gateway.work.track import FASTEST, JUMP, Leg, Track, is_fix, point_of
 
-FASTEST = 70.0  # m/s; a longer leg is the receiver's mistake
-JUMP = 100.0  # metres that a leg may have however short its time, since sentences come in bursts
+__all__ = ["FASTEST", "JUMP", "Leg", "Odometer", "point_of"]
 
-
-class Leg(NamedTuple):
-    start: Row
-    end: Row
-    metres: float
-    moving_s: float
-    """The last so many seconds of it; a truck that sets off has stood for the rest."""
-    broken: Literal["outage", "unexplained"] | None
-    """If set, only the ends are known. An outage has a record of its own."""
-
-    @property
-    def span(self) -> tuple[float, float]:
-        return self.end.at - self.moving_s, self.end.at
-
-
-def point_of(fix: Row) -> geo.Point:
-    return fix.data["lat"], fix.data["lon"]
+TOP_SPEED = 35.0  # m/s; no truck is faster while nobody watches
 
 
 class Odometer:
-    def __init__(self, track: TrackSettings) -> None:
+    def __init__(self, track: TrackSettings, span: Span | None = None) -> None:
         self.fixes = 0
         self.metres = self.moving_s = self.unseen_metres = 0.0
-        self._track = track
-        self._last: Row | None = None
-        self._interrupted = False
+        self.least = 0.0
+        """Metres, with the straight lines across outages."""
+        self._tracked_s = 0.0
+        self._span = span or Span()
+        self._track = Track(track)
+
+    @property
+    def untracked_s(self) -> float | None:
+        """The time in the range that no leg covers, if its length is known."""
+        span = self._span
+        if span.blurred or (span.last and span.last.dated == "after"):
+            return None
+        return max(0.0, span.ends - span.begins - self._tracked_s)
+
+    @property
+    def most(self) -> float | None:
+        untracked = self.untracked_s
+        return None if untracked is None else self.metres + TOP_SPEED * untracked
+
+    def travel(self, leg: Leg) -> float:
+        """Returns the share of its length that lies within the range."""
+        span, start, end = self._span, leg.start.when, leg.end.when
+        if leg.broken:
+            share = span.share(end, end)
+            self.unseen_metres += share * leg.metres
+            sure = leg.broken == "outage" and span.surely_holds(leg.start, leg.end)
+            self.least += share * leg.metres * sure
+            return share
+        share = span.share(end - leg.moving_s, end)
+        self.metres += share * leg.metres
+        self.moving_s += share * leg.moving_s
+        unbounded = (span.since, span.until) == (-math.inf, math.inf)
+        self.least += share * leg.metres * (leg.end.trusted or unbounded)
+        self._tracked_s += span.share(start, end) * (end - start)
+        return share
 
     def take(self, row: Row) -> Leg | None:
-        if row.type == "gateway.link" and row.device == POSITION and row.data["state"] != "up":
-            self._interrupted = True
-        if row.type != "gateway.position" or (row.position or {}).get("source") == "fixed":
-            return None
-        leg = self._leg(self._last, row) if self._last else None
-        self._last, self._interrupted = row, False
-        self.fixes += 1
-        if leg and leg.broken:
-            self.unseen_metres += leg.metres
-        elif leg:
-            self.metres += leg.metres
-            self.moving_s += leg.moving_s
+        """For a caller that feeds it row by row, as in release 0.2.0."""
+        self.fixes += is_fix(row)
+        leg = next(iter([*self._track.take(row), *self._track.finish()]), None)
+        if leg:
+            self.travel(leg)
         return leg
-
-    def _leg(self, start: Row, end: Row) -> Leg:
-        metres, seconds = geo.distance(point_of(start), point_of(end)), end.at - start.at
-        if self._interrupted or end.data["reason"] == "first":
-            return Leg(start, end, metres, 0, "outage")
-        overdue = seconds > 3 * self._track.every and metres > 2 * self._track.distance_m
-        if overdue or metres > max(JUMP, FASTEST * seconds):
-            return Leg(start, end, metres, 0, "unexplained")
-
-        before, after = start.data["speed_mps"], end.data["speed_mps"]
-        fastest = max(before or 0, after or 0, metres / seconds if seconds > 0 else 0)
-        if fastest < MOVING and end.data["reason"] != "distance":  # a parked receiver wanders
-            return Leg(start, end, 0, 0, None)
-        if before is not None and before < MOVING <= (after or 0):
-            seconds = min(seconds, 2 * metres / after)  # as if it sped up evenly
-        elif seconds > 3 * self._track.every:  # it went out of sight, and not far
-            seconds = min(seconds, metres / max(fastest, MOVING))
-        return Leg(start, end, metres, max(0, seconds), None)

@@ -5,6 +5,7 @@ import jinja2
 import gateway
 from gateway.reports.shift import maps, plots
 from gateway.reports.shift.measures import Quantity
+from gateway.reports.shift.spreader import Use
 from gateway.reports.shift.wording import Report, label
 
 _BELOW = {"distance_driven": "time_driven", "distance_spread": "time_spread"}
@@ -24,7 +25,7 @@ def as_html(report: Report) -> str:
     tiles = [
         (f"{use.material.capitalize()} used", report.say(Quantity(use.amount, use.unit)), remark)
         for use in report.summary.uses
-        for remark in ["" if use.counter else "estimated from the rate"]
+        for remark in [_remark(report, use)]
     ]
     tiles += [
         (label(key), totals.pop(key), totals.pop(_BELOW.get(key, ""), ""))
@@ -43,3 +44,9 @@ def as_html(report: Report) -> str:
         plot_frame=plots,
         version=gateway.__version__,
     )
+
+
+def _remark(report: Report, use: Use) -> str:
+    if use.overstated:
+        return f"at least {report.say(Quantity(use.least, use.unit))}"
+    return "" if use.counter else "estimated from the rate"

@@ -1,57 +1,59 @@
 """The road as one sensor saw it: distance and time by surface state, grip and temperatures."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
-from gateway.reports.shift.history import Row
+from gateway.facts import RoadCondition
 from gateway.reports.shift.measures import PERCENT, SECOND, Quantity, kilometres
-from gateway.reports.shift.odometer import Leg
 from gateway.reports.shift.series import Series
-from gateway.reports.shift.slippery import READING_AGE, grip_of, surface_of
 from gateway.reports.shift.spreader import Use
 from gateway.reports.shift.tables import Cells, Table
-from gateway.reports.shift.timeline import Timeline
+from gateway.timeline import Row
+from gateway.work.surface import READING_AGE, Surface
+from gateway.work.track import Leg
 
 LEAST = 5.0  # metres; less would be a row of zeros
 
 
 class Road:
-    """Follows the first sensor that it hears, since two would count each kilometre twice."""
-
-    def __init__(self) -> None:
-        self.surface: Timeline[str] = Timeline()
+    def __init__(self, surface: Surface | None = None) -> None:
+        """Without the work's `surface`, as in release 0.2.0, it follows the road for itself."""
+        self._own = surface is None
+        self._surface = surface or Surface()
+        self.surface = self._surface.states
         self.grip, self.surface_temp, self.air_temp = Series(), Series(), Series()
-        self._last: Row | None = None
+        self._last: tuple[Row, RoadCondition] | None = None
         self._others = False
-        self._lowest_grip: float | None = None
         self._metres: dict[str | None, float] = defaultdict(float)
         self._seconds: dict[str | None, float] = defaultdict(float)
 
     @property
     def device(self) -> str | None:
-        return self._last.device if self._last else None
+        return self._last[0].device if self._last else None
 
     def take(self, reading: Row) -> None:
-        last, data = self._last, reading.data
-        if last and (last.device, last.data["unit"]) != (reading.device, data["unit"]):
+        road = reading.fact(RoadCondition)
+        assert road
+        if self._own:
+            self._surface.take(reading, road)
+        if self._surface.sensor != (reading.device, road.sensor):
             self._others = True
             return
-        if last and 0 < reading.at - last.at <= READING_AGE:
-            self._seconds[surface_of(last)] += reading.at - last.at
-        self._last = reading
-        self.surface.set(reading.at, surface_of(reading), lasts=READING_AGE)
-        self.surface_temp.add(reading.time, data["surface_temp_c"])
-        self.air_temp.add(reading.time, data["air_temp_c"])
-        self.grip.add(reading.time, grip := grip_of(reading))
-        if grip is not None and (self._lowest_grip is None or grip < self._lowest_grip):
-            self._lowest_grip = grip
+        if self._last and 0 < (seconds := reading.at - self._last[0].at) <= READING_AGE:
+            self._seconds[self._last[1].surface] += seconds
+        self._last = reading, road
+        self.surface_temp.add(reading.time, road.surface_temp_c)
+        self.air_temp.add(reading.time, road.air_temp_c)
+        self.grip.add(reading.time, road.grip)
+
+    def cover(self, shares: Mapping[str | None, float], metres: float) -> None:
+        for state, share in shares.items():
+            self._metres[state] += share * metres
 
     def travel(self, leg: Leg) -> float | None:
-        """Returns the lowest grip since the last leg."""
-        if not leg.broken and leg.metres:
-            for state, share in self.surface.shares(*leg.span).items():
-                self._metres[state] += share * leg.metres
-        lowest, self._lowest_grip = self._lowest_grip, None
+        """Where it follows the road for itself. Returns the lowest grip since the last leg."""
+        shares, lowest = self._surface.travel(leg)
+        self.cover(shares, leg.metres)
         return lowest
 
     def table(self, uses: Sequence[Use]) -> Table:
@@ -77,7 +79,7 @@ class Road:
 
     def notes(self) -> Iterator[str]:
         if self._last and self._others:
-            sensor = f"{self._last.device}, unit {self._last.data['unit']}"
+            sensor = f"{self.device}, unit {self._last[1].sensor}"
             yield f"Surfaces, the grip map and the plots follow one of several sensors: {sensor}."
 
     def _order(self, state: str | None) -> tuple[bool, float, float, str]:

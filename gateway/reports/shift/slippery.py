@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 
 from gateway import geo
+from gateway.facts import RoadCondition
 from gateway.position.locator import MOVING
-from gateway.reports.shift.history import Row
 from gateway.reports.shift.measures import GRIP, METRE, SECOND, Quantity
 from gateway.reports.shift.tables import Cells, Table, place
+from gateway.timeline import Row
+from gateway.work.surface import READING_AGE
 
-READING_AGE = 6.0  # seconds for which a reading stands; a sensor streams at 5 s or less
 SHORTEST = 0.5  # seconds; less is a manhole cover
 RECOVERY = 2.0  # seconds of better grip that end a stretch
 SAME_PLACE = 150.0  # metres between the middles of two passes
@@ -53,7 +54,7 @@ class Stretch:
         return {
             "time": self.first.time,
             "mean_grip": Quantity(self.grip_sum / self.readings, GRIP),
-            "lowest_grip": Quantity(self.worst.data["grip"], GRIP),
+            "lowest_grip": Quantity(_grip(self.worst), GRIP),
             "surface": surface_of(self.worst),
             "length": Quantity(self.metres if self.middle else None, METRE),
             "duration": Quantity(self.seconds, SECOND),
@@ -63,16 +64,22 @@ class Stretch:
 
 
 def surface_of(reading: Row) -> str | None:
-    state = reading.data["surface_state"]
-    if isinstance(state, int):
-        return f"code {state}"
-    return None if state == "error" else state
+    return _road(reading).surface
 
 
 def grip_of(reading: Row) -> float | None:
-    """None also where the sensor doubts it."""
-    grip: float | None = reading.data["grip"]
-    return None if "grip" in reading.data["warnings"] else grip
+    return _road(reading).grip
+
+
+def _road(reading: Row) -> RoadCondition:
+    road = reading.fact(RoadCondition)
+    assert road
+    return road
+
+
+def _grip(reading: Row) -> float:
+    """Of a reading in a stretch, which has one."""
+    return grip_of(reading) or 0.0
 
 
 class Slippery:
@@ -87,12 +94,13 @@ class Slippery:
         return self._places[:LISTED]
 
     def take(self, reading: Row) -> None:
-        grip, sensor = grip_of(reading), (reading.device, reading.data["unit"])
+        road = _road(reading)
+        grip, sensor = road.grip, (reading.device, road.sensor)
         if grip is None:
             return
         low, stretch = grip < self.below, self._open.get(sensor)
         if stretch:
-            recovering = stretch.last.data["grip"] >= self.below
+            recovering = _grip(stretch.last) >= self.below
             if not 0 <= reading.at - stretch.last.at <= (RECOVERY if recovering else READING_AGE):
                 self._close(self._open.pop(sensor))
             elif low or not recovering:
@@ -102,7 +110,7 @@ class Slippery:
         if stretch := self._open.get(sensor):
             stretch.readings += 1
             stretch.grip_sum += grip
-            if grip < stretch.worst.data["grip"]:
+            if grip < _grip(stretch.worst):
                 stretch.worst = reading
         else:
             self._open[sensor] = Stretch(reading, reading, reading, grip_sum=grip)
@@ -122,7 +130,7 @@ class Slippery:
 
     def _close(self, stretch: Stretch) -> None:
         """A place that is passed again stays one entry, with its worst pass."""
-        if stretch.last.data["grip"] >= self.below and stretch.seconds < SHORTEST:
+        if _grip(stretch.last) >= self.below and stretch.seconds < SHORTEST:
             return
         middle = stretch.middle
         for index, known in enumerate(self._places):

@@ -1,42 +1,33 @@
-"""One spreader: when it was spreading, and how much of each material it used."""
+"""How much of each material a spreader used in a range, and between which bounds that lies.
 
-from collections import defaultdict, deque
-from collections.abc import Iterable, Iterator, Mapping
+An amount counts in the range in which the gateway heard of it, so adjacent ranges add up. One that
+may have been used partly outside the range is left out of its least, and one that was heard
+afterwards but may have been used within it is added to its most.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Any, NamedTuple
 
+from gateway.facts import Meaning
 from gateway.reports.shift import measures
 from gateway.reports.shift.counter import Counter
-from gateway.reports.shift.history import Row
 from gateway.reports.shift.measures import Quantity, Unit
-from gateway.reports.shift.odometer import Leg
 from gateway.reports.shift.series import Series
+from gateway.reports.shift.span import Span
 from gateway.reports.shift.tables import Cells
-from gateway.reports.shift.timeline import Timeline
+from gateway.timeline import Row
 from gateway.units import counted
+from gateway.work.spreading import WAITING_LIMIT, Amount, Spreading
+from gateway.work.totals import FASTEST
+from gateway.work.track import Leg
 
-WAITING_LIMIT = 5000  # strings that come before their roles: about a controller's whole memory
+__all__ = ["WAITING_LIMIT", "Meaning", "Spreader", "Use"]
 
-
-class Meaning(NamedTuple):
-    role: str
-    unit: str | None
-
-    @property
-    def material(self) -> str:
-        return self.role.partition("_")[0]
-
-    @property
-    def is_total(self) -> bool:
-        return self.role.endswith("_total")
-
-
-class _String(NamedTuple):
-    row: Row
-    spell: int
-    """Rises at each outage."""
-    surface: str | None
+UNHEARD_LIMIT = 60.0  # seconds at an end of the range, beyond which a bound would say nothing
+CLOSE = 0.05  # of the amount; bounds within this are not worth a note
 
 
 @dataclass
@@ -54,6 +45,16 @@ class Use:
     by_surface: dict[str | None, float] = field(default_factory=lambda: defaultdict(float))
     series: Series = field(default_factory=Series)
     spell: int = -1
+    least: float = 0
+    most: float = 0
+    """Infinite if there is no telling."""
+    heard_until: float = -math.inf
+    """The Unix time up to which the total is known."""
+
+    @property
+    def overstated(self) -> bool:
+        """Whether enough of the amount is in doubt to tell a reader."""
+        return bool(self.counter) and self.amount - self.least > CLOSE * self.amount
 
     def add(self, time: datetime, amount: float, surface: str | None, placed: bool = True) -> None:
         self.amount += amount
@@ -61,11 +62,18 @@ class Use:
         self.by_surface[surface if placed else None] += amount
         self.series.add(time, self.amount)
 
+    def allow_for(self, unheard: float) -> None:
+        """Some seconds at an end of the range, in which anything may have been spread."""
+        bounded = unheard <= UNHEARD_LIMIT and self.unit.suffix
+        self.most += FASTEST * max(0.0, unheard) if bounded or unheard <= 0 else math.inf
+
     def cells(self) -> Cells:
         counter = self.counter
         return {
             "material": self.material,
             "used": Quantity(self.amount, self.unit),
+            "at_least": Quantity(self.least if counter else None, self.unit),
+            "at_most": Quantity(self.most if counter and self.most < math.inf else None, self.unit),
             "place_unknown": Quantity(self.unplaced, self.unit),
             "basis": "total" if counter else "estimate from rate",
             "device": self.device,
@@ -76,23 +84,20 @@ class Use:
 
 
 class Spreader:
-    def __init__(self, device: str, configured: Mapping[str, Meaning]) -> None:
-        """What the records say a parameter meant at the time goes before what is `configured`."""
+    def __init__(
+        self, device: str, configured: Mapping[str, Meaning] | Spreading, span: Span | None = None
+    ) -> None:
         self.device = device
-        self.rates: Timeline[tuple[tuple[str, float], ...]] = Timeline()
-        """Each rate that is above zero."""
-        self._configured = configured
-        self._meanings = dict(configured)
-        self._sizes: dict[str, float | None] = {}
-        self._serial: str | None = None
+        self._work = (
+            configured if isinstance(configured, Spreading) else Spreading(device, configured)
+        )
+        self.rates = self._work.rates
+        self._span = span or Span()
         self._uses: dict[tuple[str, Unit], Use] = {}
-        self._waiting: deque[_String] = deque(maxlen=WAITING_LIMIT)
-        self._overflowed = 0
-        self._spell = 0
 
     @property
     def has_rate(self) -> bool:
-        return any(not meaning.is_total for meaning in self._meanings.values())
+        return any(not meaning.is_total for meaning in self._work.meanings.values())
 
     @property
     def uses(self) -> list[Use]:
@@ -100,52 +105,43 @@ class Spreader:
         totalled = {use.material for use in self._uses.values() if use.counter}
         return [use for use in self._uses.values() if use.counter or use.material not in totalled]
 
-    def interrupt(self, at: float) -> None:
-        self._spell += 1
-        self.rates.set(at, None)
+    def book(self, amount: Amount, share: float = 1) -> None:
+        """`share` is that of an estimate's leg which lies within the range."""
+        span, row, since = self._span, amount.row, amount.since
+        if amount.kind == "estimate":
+            if share:
+                self._use(amount).add(row.time, share * amount.amount, amount.surface)
+            return
+        after = row.when >= span.until
+        if after and (since is None or since.when >= span.until):
+            return
+        use, most = self._use(amount), math.inf if amount.most is None else amount.most
+        assert use.counter
+        if amount.current:
+            use.heard_until = max(use.heard_until, row.when)
+        if after:
+            use.most += most
+        elif row.when >= span.since:
+            use.add(row.time, amount.amount, amount.surface, amount.placed)
+            use.counter.count(amount)
+            use.least += amount.least if span.surely_holds(since, row) else 0
+            if amount.kind == "first":
+                use.allow_for(row.when - span.begins)
+            else:
+                use.most += most
 
-    def take(self, row: Row, surface: str | None) -> None:
-        data = row.data
-        match row.type:
-            case "clearroads.event":
-                self._note_rates(row)
-                self._overflowed += len(self._waiting) == WAITING_LIMIT
-                self._waiting.append(_String(row, self._spell, surface))
-            case "clearroads.configuration":
-                self._learn(data["parameters"])
-            case "clearroads.layout":
-                self._sizes = {each["name"]: _number(each["size"]) for each in data["fields"]}
-                if self._serial not in (None, data["serial"]):
-                    for use in self._uses.values():
-                        if use.counter:
-                            use.counter.forget()
-                self._serial = data["serial"]
-            case "clearroads.power_down":
-                self.interrupt(row.at)
-                self.rates.set(row.at, ())
-            case "clearroads.raw" | "clearroads.com_lost" | "clearroads.data_corrupt":
-                self.interrupt(row.at)
-            case "clearroads.hold" if data["holding"]:
-                self.interrupt(row.at)
-            case "gateway.link" if data["state"] != "up":
-                self.interrupt(row.at)
-        while self._meanings and self._waiting:
-            self._count(self._waiting.popleft())
-
-    def travel(self, leg: Leg, surface: str | None) -> tuple[float, float]:
-        """The fractions of a leg on which it was spreading, and on which that is not known."""
-        shares = self.rates.shares(*leg.span)
-        for rates, share in shares.items():
-            for name, rate in rates or ():
-                meaning = self._meanings.get(name)
-                if meaning and (each := measures.amount_per_metre(meaning.unit)) and each.value:
-                    used = rate * each.value * share * leg.metres
-                    self._use(name, each.unit).add(leg.end.time, used, surface)
-        return sum(share for rates, share in shares.items() if rates), shares.get(None, 0)
+    def finish(self) -> None:
+        span = self._span
+        idle = span.until == math.inf and span.last and self.rates.current(span.last.at) == ()
+        for use in self._uses.values():
+            if span.blurred or (use.counter and use.counter.undecided):
+                use.most = math.inf
+            elif not idle:
+                use.allow_for(span.ends - use.heard_until)
 
     def notes(self) -> Iterator[str]:
         where = f"devices.{self.device}.parameters"
-        totals = {name: each for name, each in self._meanings.items() if each.is_total}
+        totals = {name: each for name, each in self._work.meanings.items() if each.is_total}
         if not totals:
             yield (
                 f"{self.device}: material {'is estimated' if self.uses else 'is unknown'}, since "
@@ -170,61 +166,62 @@ class Spreader:
                     "kg, t, lb, ton, l or gal."
                 )
         for use in self.uses:
-            if use.counter and use.counter.doubts:
-                yield (
-                    f"{self.device}: {use.parameter} went back "
-                    f"{counted(use.counter.doubts, 'time')} in a way that may hide some use, so "
-                    "its amount is the least that was used."
-                )
-            if use.counter and use.counter.leaps:
-                yield (
-                    f"{self.device}: {use.parameter} leapt forward "
-                    f"{counted(use.counter.leaps, 'time')}. That counts as use, so the amount is "
-                    "too high if someone set the total."
-                )
-        if self._overflowed and totals:
-            strings = counted(self._overflowed, "early string")
+            yield from (f"{self.device}: {use.parameter} {text}" for text in _remarks(use))
+        if self._work.uncounted and totals:
+            strings = counted(self._work.uncounted, "early string")
             yield f"{self.device}: {strings} had no roles and did not count; report with -c."
 
-    def _learn(self, grants: Iterable[Mapping[str, Any]]) -> None:
-        self._meanings = dict(self._configured)
-        for grant in grants:
-            name, unit = grant["name"], grant["unit"]
-            self._sizes[name] = _number(grant["size"])
-            if grant["role"]:
-                configured = self._configured.get(name)
-                unit = configured.unit if configured and not unit else unit
-                self._meanings[name] = Meaning(grant["role"], unit)
-
-    def _note_rates(self, row: Row) -> None:
-        names = [name for name, meaning in self._meanings.items() if not meaning.is_total]
-        values = row.data["values"]
-        rates = {name: _number(values[name]) for name in names if name in values}
-        running = tuple((name, rate) for name, rate in rates.items() if rate and rate > 0)
-        known = running or (rates and None not in rates.values())
-        self.rates.set(row.at, running if known and not row.data["stored"] else None)
-
-    def _count(self, string: _String) -> None:
-        data = string.row.data
-        for name, meaning in self._meanings.items():
-            value = _number(data["values"].get(name))
-            if meaning.is_total and value is not None and value >= 0:
-                size, unit = measures.amount(meaning.unit) or (1, Unit(meaning.unit or "", "", 1))
-                use = self._use(name, unit)
-                assert use.counter
-                watched, use.spell = use.spell == string.spell, string.spell
-                step = use.counter.advance(value, self._sizes.get(name), watched, data["stored"])
-                placed = watched and not data["stored"] and string.row.position is not None
-                use.add(string.row.time, step * (size or 0), string.surface, placed)
-
-    def _use(self, name: str, unit: Unit) -> Use:
-        meaning, use = self._meanings[name], self._uses.get((name, unit))
-        if use is None or meaning.is_total != bool(use.counter):
-            counter = Counter() if meaning.is_total else None
-            use = self._uses[name, unit] = Use(self.device, name, meaning.material, unit, counter)
+    def _use(self, amount: Amount) -> Use:
+        unit = measures.METRIC[amount.unit] if amount.metric else Unit(amount.unit, "", 1)
+        use, is_total = self._uses.get((amount.parameter, unit)), amount.kind != "estimate"
+        if use is None or is_total != bool(use.counter):
+            counter = Counter() if is_total else None
+            use = Use(self.device, amount.parameter, amount.material, unit, counter)
+            self._uses[amount.parameter, unit] = use
         return use
 
+    # Release 0.2.0 let a caller feed it row by row. Each value is then judged as it comes.
 
-def _number(value: object) -> float | None:
-    """A value that is not of its type arrives as text."""
-    return value if isinstance(value, int | float) else None
+    def interrupt(self, at: float) -> None:
+        self._work.interrupt(at)
+
+    def take(self, row: Row, surface: str | None) -> None:
+        self._work.take(row, surface)
+        for amount in self._work.amounts():
+            self.book(amount)
+
+    def travel(self, leg: Leg, surface: str | None) -> tuple[float, float]:
+        spread, unknown, estimates = self._work.travel(leg, surface)
+        for amount in estimates:
+            self.book(amount)
+        return spread, unknown
+
+
+def _remarks(use: Use) -> Iterator[str]:
+    counter, least = use.counter, "so its amount is the least that was used."
+    if counter is None:
+        return
+    if counter.doubts:
+        times = counted(counter.doubts, "time")
+        yield f"went back {times} in a way that may hide some use, {least}"
+    if counter.moves:
+        yield (
+            f"jumped {counted(counter.moves, 'time')}, as when it is set by hand or the controller "
+            f"is replaced. A jump does not count, {least}"
+        )
+    if counter.swaps:
+        times = counted(counter.swaps, "time")
+        yield f"passed to another controller {times}. The difference between two does not count."
+    if left_out := counter.left_out + counter.undecided:
+        values = counted(left_out, "value")
+        yield f"had {values} out of line with the rest, which did not count."
+    if counter.leaps:
+        yield (
+            f"leapt forward {counted(counter.leaps, 'time')}. That counts as use, so the amount is "
+            "too high if someone set the total."
+        )
+    elif use.overstated:
+        yield (
+            "includes some use that nobody watched, and that may belong to another time or another "
+            "controller. Without it, the amount is the one under `At least`."
+        )

@@ -3,10 +3,10 @@
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
-from gateway.reports.shift.history import Row
 from gateway.reports.shift.measures import KMH, PERCENT, Quantity
 from gateway.reports.shift.series import Series
 from gateway.reports.shift.tables import Cells, Table
+from gateway.timeline import Row
 
 
 @dataclass

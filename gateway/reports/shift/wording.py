@@ -10,10 +10,12 @@ from gateway.reports.shift.tables import Cell, Table
 
 _LABELS = {
     "distance_in_gaps": "Moved during gaps, at least",
-    "spreading_unknown": "Driven with the spreader unheard",
+    "spreading_unknown": "Driven with no data from the spreader",
+    "time_without_track": "Time with no track",
     "wrong_way": "Wrong-way",
 }
-_ONLY_IF_ANY = ("distance_in_gaps", "spreading_unknown")
+_ONLY_IF_ANY = ("distance_in_gaps", "spreading_unknown", "time_without_track")
+_FOR_PROGRAMS = ("distance_at_least", "distance_at_most")  # people read the two lines above
 _CODED = ("surface", "class")  # columns whose values are names from the records
 
 
@@ -61,7 +63,7 @@ class Report:
         return {
             key: self.say(cell)
             for key, cell in self.summary.totals().items()
-            if self.summary.records and not _blank(cell)
+            if self.summary.records and not _blank(cell) and key not in _FOR_PROGRAMS
             if not (key in _ONLY_IF_ANY and isinstance(cell, Quantity) and not cell.value)
         }
 

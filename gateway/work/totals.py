@@ -1,0 +1,232 @@
+"""Follows one running total of a spreader, and names each step that it takes.
+
+A total mostly rises by what was used. But it also rolls over, is reset or set by hand, reads zero
+while its controller boots, comes out wild, or is suddenly another controller's, and nothing says
+which. So a value that does not follow from the last is a *stray*, and counts for nothing until the
+next change shows what it was: a total that goes on from the stray has really moved, and one that
+goes on from where it was has not.
+
+Each step has the likeliest amount, and the least and the most that it can have been. In doubt the
+smaller amount is the likeliest. Nothing is remembered for more than MEMORY readings, so a total
+that is followed from twice that far back takes the same steps as one followed from its start.
+"""
+
+import math
+from collections import deque
+from typing import Literal, NamedTuple
+
+from gateway.timeline import Row
+
+MEMORY = 500  # readings
+RECENT = 20  # steps, of which the largest is the usual one
+REACH = 3  # times that is within reach
+LEAP = 20  # times that is a leap, if it is also more than can flow
+NEAR_THE_TOP = 0.02  # of the size, where steps say nothing: at first, and across an outage
+NEAR_ZERO = 0.05  # of the value before a reset
+STANDS = 60.0  # seconds after which a stray is real; a controller boots in less
+
+# In kilograms or litres.
+FASTEST = 15.0  # a second, from any spreader
+STEADIEST = 2.0  # a second, for hours on end
+LOAD = 20_000.0  # on the largest truck
+DUMP = 1000.0  # what a total that lags may make up at once
+LAG = 20.0  # seconds by which a total may lag
+COARSE = 1000.0  # in the total's own units, never too much for a load
+
+Kind = Literal[
+    "first", "use", "rollover", "reset", "leap", "zero", "stray", "wild", "set", "other controller"
+]
+"""
+first              the first value, which is no use
+leap               a rise too sudden for spreading; it counts, but may have been typed in
+zero, stray        a value that is not believed yet
+wild               a value that was left out
+set                the total has moved by something other than use
+"""
+
+
+class Reading(NamedTuple):
+    value: float
+    row: Row
+    spell: int = 0
+    """Rises at each outage."""
+    stored: bool = False
+    size: float | None = None
+    controller: int = 0
+    """Rises when another controller takes over."""
+    serial: str | None = None
+    """Blank if the controller has none, so that a spare could not be told from it."""
+    surface: str | None = None
+
+
+class Step(NamedTuple):
+    kind: Kind
+    reading: Reading
+    since: Row | None
+    """The use took place between this row and the reading's. None means any time before."""
+    amount: float = 0.0
+    least: float = 0.0
+    most: float | None = 0.0
+    """None if there is no telling."""
+    watched: bool = False
+    """Whether no string was lost on the way."""
+    after_zero: bool = False
+
+
+class Total:
+    def __init__(self, unit: float | None) -> None:
+        """`unit` is the size of the total's own in kilograms or litres, if that is known."""
+        self._per_kg = 1 / unit if unit else math.inf
+        self._count = 0
+        self._last: Reading | None = None
+        """The reading that the next step starts from."""
+        self._last_count = 0
+        self._heard: Row | None = None
+        """Its row, or for a stored reading that of the last live one."""
+        self._stray: Reading | None = None
+        self._stray_since = 0.0
+        self._steps: deque[tuple[int, float]] = deque(maxlen=RECENT)
+
+    @property
+    def last(self) -> Reading | None:
+        return self._last
+
+    @property
+    def usual(self) -> float:
+        """The largest recent step, or 0."""
+        return max((step for count, step in self._steps if count > self._count - MEMORY), default=0)
+
+    def leave_out(self, reading: Reading, hides_use: bool = False) -> Step:
+        return Step("wild", reading, self._heard, most=None if hides_use else 0.0)
+
+    def take(self, reading: Reading, following: float | None = None) -> list[Step]:
+        """`following` is the next other value, if it comes soon."""
+        self._count += 1
+        last, stray, value = self._last, self._stray, reading.value
+        if last is None:
+            return [self._accept(Step("first", reading, None, most=None))]
+        if reading.controller != last.controller:
+            if value == last.value and value:  # carried forward from the one before
+                return []
+            self._steps.clear()
+            return [self._accept(Step("other controller", reading, self._heard, most=None))]
+        if stray is None:
+            return [self._step(last, reading, following)]
+        if value == stray.value:
+            return [self._commit(last, stray, reading)] if self._stands(stray, reading) else []
+        if self._comes_back(last, stray, value):
+            self._stray = None
+            step = self._step(last, reading, following)
+            if stray.value:
+                return [self.leave_out(stray), step]
+            could_be_new = last.value <= value <= self._flow(self._seconds(reading))
+            most = value if could_be_new and step.most is not None else step.most
+            return [step._replace(after_zero=True, most=most)]
+        moved = self._commit(last, stray, stray)
+        return [moved, self._step(stray, reading, following)]
+
+    def _step(self, last: Reading, reading: Reading, following: float | None) -> Step:
+        value, watched = reading.value, reading.spell == last.spell
+        step = Step("use", reading, self._heard, watched=watched)
+        if value == last.value:
+            return self._accept(step)
+        ahead = following - value if following is not None and following > value else 0
+        usual = self.usual
+        if value > last.value:
+            return self._rise(step, last, value - last.value, usual, ahead)
+        reach = REACH * max(usual, ahead if value + ahead < last.value else 0)
+        if not value:
+            return self._hold(step._replace(kind="zero"))
+        if value <= last.value / 2:
+            top = math.floor(last.size) + 1 - last.value if last.size else 0
+            near = reach if watched and reach else max(reach, NEAR_THE_TOP * (last.size or 0))
+            if 0 < top <= near:
+                step = self._rise(step._replace(kind="rollover"), last, top + value, usual, ahead)
+                return step if watched else step._replace(least=min(step.least, value))
+            if not (watched and reach) or value <= max(reach, NEAR_ZERO * last.value):
+                step = self._rise(step._replace(kind="reset"), last, value, usual, ahead)
+                return self._with_hidden_use(step, last) if step.kind == "reset" else step
+        wavers = watched and (reading.stored or last.value - value <= reach)
+        if wavers and self._count - self._last_count < MEMORY:
+            return step  # nothing counts until the total has passed its old value
+        return self._hold(step._replace(kind="stray"))
+
+    def _rise(self, step: Step, last: Reading, amount: float, usual: float, ahead: float) -> Step:
+        """Judge whether a spreader can have used so much."""
+        reading, seconds = step.reading, self._seconds(step.reading)
+        flow, load = self._flow(seconds), max(LOAD * self._per_kg, COARSE)
+        same_one = step.watched or bool(reading.serial)
+        too_much = amount > load + (STEADIEST * self._per_kg * seconds if same_one else 0)
+        sudden = amount > flow and amount > LEAP * max(usual, ahead) > 0
+        booting = not last.value and not usual and ahead
+        oversize = reading.size and last.value <= reading.size < reading.value
+        if (
+            too_much
+            or (sudden and (booting or amount > flow + DUMP * self._per_kg))
+            or (oversize and amount > REACH * max(usual, ahead))
+        ):
+            return self._hold(step._replace(kind="stray"))
+        step = step._replace(amount=amount, least=amount, most=amount)
+        if sudden:
+            return self._accept(step._replace(kind="leap", least=0.0))
+        if (booting and amount > REACH * ahead) or (reading.stored and self._heard is None):
+            step = step._replace(least=0.0)
+        if step.watched:
+            self._steps.append((self._count, amount))
+        else:
+            if reading.serial == "" or amount > load:
+                step = step._replace(least=0.0)
+            whole_turn = min(reading.value, reading.size or math.inf)
+            if reading.serial == "" or (step.kind == "use" and whole_turn <= min(flow, load)):
+                step = step._replace(most=None)  # it could have begun again from zero meanwhile
+        return self._accept(step)
+
+    def _with_hidden_use(self, step: Step, last: Reading) -> Step:
+        """What was spread between the last string and a reset is never seen."""
+        if not (step.watched and last.size) or step.most is None:
+            return step._replace(most=None)
+        hidden = max(REACH * self.usual, min(self._flow(0), last.size - last.value))
+        return step._replace(most=step.most + hidden)
+
+    def _comes_back(self, last: Reading, stray: Reading, value: float) -> bool:
+        """Whether a value goes on from the total as it was before the stray."""
+        reach = REACH * self.usual
+        if stray.value:
+            return abs(value - last.value) <= abs(value - stray.value)
+        top = math.floor(last.size) + 1 - last.value if last.size else 0
+        rolls_over = 0 < top <= reach and stray.spell == last.spell
+        return rolls_over or (last.value > reach and value >= max(last.value - reach, reach))
+
+    def _stands(self, stray: Reading, reading: Reading) -> bool:
+        if reading.spell != stray.spell or reading.stored:
+            self._stray, self._stray_since = stray._replace(spell=reading.spell), reading.row.at
+        possible = not stray.size or stray.value <= stray.size
+        return possible and reading.row.at - self._stray_since > STANDS
+
+    def _commit(self, last: Reading, stray: Reading, reading: Reading) -> Step:
+        step = Step("set", reading, self._heard, most=None, watched=stray.spell == last.spell)
+        if not stray.value:
+            step = step._replace(kind="reset", most=0.0, after_zero=True)
+            step = self._with_hidden_use(step, last)
+        return self._accept(step)
+
+    def _hold(self, step: Step) -> Step:
+        self._stray, self._stray_since = step.reading, step.reading.row.at
+        return step
+
+    def _accept(self, step: Step) -> Step:
+        self._last, self._last_count, self._stray = step.reading, self._count, None
+        if not step.reading.stored:
+            self._heard = step.reading.row
+        return step
+
+    def _seconds(self, reading: Reading) -> float:
+        """The longest that can have passed since the total was last known."""
+        before, after = self._heard, reading.row
+        if before and self._last and reading.spell == self._last.spell:
+            return abs(after.at - before.at)
+        known = before and before.trusted and after.trusted
+        return abs(after.when - before.when) if before and known else math.inf
+
+    def _flow(self, seconds: float) -> float:
+        return FASTEST * self._per_kg * (seconds + LAG)
