@@ -7,7 +7,7 @@ from gateway import tasks
 from gateway.devices.base import Context, Driver
 from gateway.devices.md30 import codec
 from gateway.devices.md30.codec import U16, Id, Md30Framer, Measurement, Message
-from gateway.devices.md30.events import Identity, ParameterWritten, Slippery, Status
+from gateway.devices.md30.events import Identity, ParameterWritten, Status
 from gateway.devices.md30.parameters import Parameter, Value
 from gateway.devices.md30.sensor import Sensor
 from gateway.devices.md30.settings import Md30Settings
@@ -16,8 +16,12 @@ from gateway.links import Link
 
 REPLY_TIMEOUT = 0.8  # the sensor's 0.5 s (5.4), and the time on the wire
 WRITE_TIMEOUT = 2.8  # likewise its 2.5 s when it writes its flash
+LONGEST_REPLY = 200  # bytes, with a streamed reading ahead of it; they count at a low baud rate
 ATTEMPTS = 3
 STREAM_GRACE = 3.0  # a stream pauses while parameters are written
+PACE_WINDOW = 20.0  # over which a stream's pace is judged; long against any pause or delay
+PACE_TOLERANCE = 1.3  # times faster or slower than we asked for
+SWAP_TIME = 5.0  # between two polls this far apart, a spare may have been fitted
 RETRY_PAUSE = 1.0
 SHARED_RETRY_PAUSE = 10.0  # each try at a dead unit holds up the others on its line
 
@@ -32,27 +36,33 @@ class Md30Driver(Driver[Md30Settings, Message]):
         self._sensors: dict[int, Sensor] = context.memory.setdefault("sensors", {})
         self._turn = asyncio.Lock()  # one request at a time (4.1)
         self._number = 0
+        self._serials: dict[int, bytes] = {}
         for sensor in self._sensors.values():
-            sensor.interrupted = True
+            sensor.reconnected()
 
     def framer(self) -> Md30Framer:
         return Md30Framer()
 
     def sensor(self, unit: int) -> Sensor:
-        if unit not in self._sensors:
-            left_open = self.context.state.get(_slippery_key(unit))
-            self._sensors[unit] = Sensor(unit, self.settings, left_open)
-        return self._sensors[unit]
+        """Where no id is configured, a spare with another one takes its forerunner's place."""
+        place = unit if self.settings.units else codec.ANY_UNIT
+        if place not in self._sensors:
+            sensor = self._sensors[place] = Sensor(unit, self.settings)
+            if sensor.stretches:
+                sensor.stretches.resume(self.context.state, unit if self.settings.units else None)
+        return self._sensors[place]
 
     async def handle(self, frame: Message, at: float) -> None:
         if measurement := Measurement.of(frame):
-            events = list(self.sensor(frame.sender).take(frame.number, measurement, at))
-            state = {}
+            sensor, state = self.sensor(frame.sender), None
+            sensor.unit = frame.sender
+            stamp = self.context.stamp(at) if sensor.stretches else None
+            events = list(sensor.take(frame.number, measurement, at, stamp))
             for event in events:
-                if type(event) is Slippery:
-                    state[_slippery_key(event.unit)] = event.grip if event.alarm else None
-                elif type(event) is Status and event.conditions:
+                if type(event) is Status and event.conditions:
                     self.log.warning("sensor", **{c.name: c.advice for c in event.conditions})
+            if sensor.stretches and sensor.stretches.unsaved:
+                state, sensor.stretches.unsaved = sensor.stretches.unsaved, {}
             self.context.emit(*events, at=at, state=state)
 
     async def converse(self) -> None:
@@ -84,8 +94,10 @@ class Md30Driver(Driver[Md30Settings, Message]):
         identity = Identity(
             unit=unit, serial=codec.text(reply.body[:8]), interface=reply.version, product=product
         )
-        if self.context.memory.get(f"identity {unit}") != identity:
-            self.context.memory[f"identity {unit}"] = identity
+        key = f"identity {unit}" if configured else "identity"
+        self._serials[unit] = reply.body[:8]
+        if self.context.memory.get(key) != identity:
+            self.context.memory[key] = identity
             self.context.emit(identity)
         return unit
 
@@ -115,35 +127,61 @@ class Md30Driver(Driver[Md30Settings, Message]):
             )
 
     async def _stream(self, unit: int) -> None:
-        """Ask for the stream, and return when it has stopped or the sensor has restarted."""
+        """Ask for the stream. Return when it stops or changes pace, or the sensor restarts."""
         sensor, interval = self.sensor(unit), self.settings.interval
         sensor.in_step = False  # the numbers start anew with our request's
         try:
             await self.request(unit, Id.SEND_DATA, U16.pack(round(interval * 1000)))
         finally:
             sensor.in_step = True
-        asked, patience = tasks.now(), 2 * interval + STREAM_GRACE
+        sensor.paced = True
+        await tasks.race(self._await_stop(sensor), self._await_other_pace(sensor))
+        sensor.interrupted, sensor.paced = True, False
+
+    async def _await_stop(self, sensor: Sensor) -> None:
+        asked, patience = tasks.now(), 2 * self.settings.interval + STREAM_GRACE
         restarts = sensor.restarts
         with self.expecting(lambda _: sensor.restarts != restarts) as restart:
             while not await restart.next(patience / 4):
                 if tasks.now() - max(asked, sensor.heard_at) >= patience:
                     break
-        sensor.interrupted = True
+
+    async def _await_other_pace(self, sensor: Sensor) -> None:
+        """A stream from boot may pass for ours, if our request or the signs of a boot are lost."""
+        while True:
+            sent, heard_at = sensor.sent, sensor.heard_at
+            await asyncio.sleep(PACE_WINDOW)
+            nominal, took = (
+                (sensor.sent - sent) * self.settings.interval,
+                sensor.heard_at - heard_at,
+            )
+            if max(nominal, took) > PACE_TOLERANCE * min(nominal, took):
+                return
 
     async def _poll(self, unit: int) -> None:
-        """Poll at the interval, and return after several polls in a row go unanswered."""
-        due, failures = tasks.now(), 0
+        """Poll at the interval. Return when the sensor stays silent, or a spare has its place."""
+        sensor, interval = self.sensor(unit), self.settings.interval
+        due, failures, asked_at, restarts = tasks.now(), 0, tasks.now(), sensor.restarts
         while failures < ATTEMPTS:
             await tasks.sleep_until(due)
             try:
+                unwatched = tasks.now() - max(asked_at, sensor.heard_at) >= SWAP_TIME
+                if unwatched or sensor.restarts != restarts:
+                    reply = await self.request(unit, Id.GET_UNIT_ID, attempts=2)
+                    if reply.body[:8] != self._serials[unit]:
+                        break
+                    restarts = sensor.restarts
                 await self.request(unit, Id.SEND_DATA, U16.pack(0), attempts=1)
                 failures = 0
             except DeviceError:
-                self.sensor(unit).interrupted = True
+                sensor.interrupted = True
                 failures += 1
-            due += self.settings.interval
-            if tasks.now() - due >= self.settings.interval:  # a whole turn has gone by
-                due, self.sensor(unit).interrupted = tasks.now(), True
+                if interval >= SWAP_TIME and not self.settings.units:
+                    raise  # a spare may have another id, and more turns would take long
+            due += interval
+            if tasks.now() - due >= interval:  # a whole turn has gone by
+                due, sensor.interrupted = tasks.now(), True
+        sensor.interrupted = True
 
     async def request(
         self, unit: int, message: Id, data: bytes = b"", attempts: int = ATTEMPTS
@@ -159,8 +197,12 @@ class Md30Driver(Driver[Md30Settings, Message]):
         raise NoAnswerError(f"unit {unit} does not answer {message.name.lower()}")
 
     async def _exchange(self, unit: int, message: Id, data: bytes) -> Message | None:
-        sensor = self._sensors.get(unit)
-        if message == Id.SEND_DATA and self.settings.streams and sensor and sensor.latest:
+        timeout = WRITE_TIMEOUT if message in _WRITES else REPLY_TIMEOUT
+        timeout += LONGEST_REPLY / self.settings.bytes_per_second
+        starts_stream = message == Id.SEND_DATA and self.settings.streams
+        if starts_stream:  # the reply is the first reading, which may take an interval to come
+            timeout += self.settings.interval
+        if starts_stream and (sensor := self.sensor(unit)).latest:
             # A stream that is running must not reach our number, and pass for the reply.
             self._number = (sensor.number + 127) % 255
         number = self._number = self._number % 255 + 1  # zero means "not tracked"
@@ -171,7 +213,6 @@ class Md30Driver(Driver[Md30Settings, Message]):
             return reply.id == Id.CRC_ERROR or (reply.id, reply.number) == (message, number)
 
         request = Message(codec.CLIENT, unit, message, number, data).encode()
-        timeout = WRITE_TIMEOUT if message in _WRITES else REPLY_TIMEOUT
         return await self.ask(request, answers, timeout)
 
     async def get_parameter(self, unit: int, parameter: Parameter) -> Value | None:
@@ -183,7 +224,3 @@ class Md30Driver(Driver[Md30Settings, Message]):
 
     async def set_parameter(self, unit: int, parameter: Parameter, value: Value) -> None:
         await self.request(unit, Id.SET_PARAMETER, U16.pack(parameter.id) + parameter.pack(value))
-
-
-def _slippery_key(unit: int) -> str:
-    return f"slippery {unit}"

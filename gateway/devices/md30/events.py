@@ -143,7 +143,7 @@ class Slippery(Event):
     """The lowest so far."""
     surface_state: str | int | None
     duration_s: float | None
-    """Null at the end of a stretch that began before a restart."""
+    """Null at the end of a stretch that began before a restart, or was long out of sight."""
 
     @property
     def alarm(self) -> bool:

@@ -341,7 +341,7 @@ async def test_the_slippery_alarm_does_not_hold_across_unknown_grip(bench):
     ("later", "expected"),
     [
         ([0.8] * 20, [("end", None)]),
-        ([0.2] * 20 + [0.8] * 20, [("start", 1), ("end", 2)]),
+        ([0.2] * 20 + [0.8] * 20, [("end", None)]),
     ],
 )
 async def test_a_slippery_alarm_is_ended_once_even_across_restarts(bench, later, expected):

@@ -1,6 +1,5 @@
 """The MD30 road sensor: the road under it, and what goes wrong with it."""
 
-import asyncio
 import math
 
 from tests.winter.device import Device

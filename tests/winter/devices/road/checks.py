@@ -8,6 +8,7 @@ from tests.winter.devices.road.firmware import FIELDS, Sent
 from tests.winter.process import Stored
 from tests.winter.world import RECOVERY
 
+STEP = 1500.0  # of an unverified clock, which no gateway can tell from time that passed unseen
 LONG_GAP = 3600.0  # after which ice must give a new alarm, if the gateway can tell the time
 
 
@@ -112,6 +113,12 @@ def _alarms(road, seen):
     alarmed, raised, last, since = set(), False, None, None
     for each in seen:
         sent, at = each.sent, each.record.at
+        if (
+            last
+            and each.record.clock == "unverified"
+            and each.record.time > last.record.time + STEP
+        ):
+            alarmed.clear()
         if each.change and each.change.data["state"] == "start":
             if not (sent.icy and each.knows_grip):
                 yield road.finding(3, "a false slippery alarm", str(each.change.data), at)
