@@ -98,6 +98,11 @@ class Config(Settings):
     control: ControlSettings = Field(default_factory=ControlSettings)
 
     @property
+    def timezone_given(self) -> bool:
+        """The default is only a guess, by which no device's clock is set."""
+        return "timezone" in self.model_fields_set
+
+    @property
     def socket(self) -> Path:
         return self.control.socket or self.spool.path / "control.sock"
 
@@ -136,6 +141,10 @@ class Config(Settings):
         for key, block in [*self.links(), *uplinks, *web]:
             for finding in block.warnings():
                 yield Finding((*key, *finding.key), finding.text)
+        for name, device in self.devices.items():
+            if device.sets_clock and not self.timezone_given:
+                text = "its clock is left alone and read as UTC; add the `timezone` that it keeps"
+                yield Finding(("devices", name), text)
         yield from self._idle_filters()
         yield from self._shared_client_ids()
         for name, device in self.devices.items() if self.uplinks else ():

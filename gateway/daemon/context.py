@@ -37,6 +37,7 @@ class Shared:
     """The newest event of each type, and its monotonic time."""
     taps: dict[str, Tap] = field(default_factory=dict)
     """By device, so that a capture outlasts a reload."""
+    zone_given: bool = True
 
 
 class DeviceContext(Context):
@@ -47,7 +48,7 @@ class DeviceContext(Context):
         self.name = name
         self.log = structlog.get_logger().bind(device=name)
         self.counters = Counters()
-        self.zone = shared.zone
+        self.zone, self.zone_given = shared.zone, shared.zone_given
         self.state = shared.spool.state.setdefault(name, {})
         self.memory = {}
         self.marks = Marks(shared.spool.folder, name)

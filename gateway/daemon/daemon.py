@@ -62,6 +62,7 @@ class Daemon:
         self.recorder = Recorder(self.spool, self._writer, self.stamper.stamp)
         self._opener = opener
         self._shared = Shared(self.spool, self.recorder, self.stamper, config.timezone)
+        self._shared.zone_given = config.timezone_given
         self._parts = Parts(self._shared, opener)
         self.ports = self._parts.ports
         self._own = DeviceContext(SELF, self._shared)

@@ -30,14 +30,14 @@ class Parts:
     async def change(self, old: Config, new: Config) -> list[str]:
         """Stop, start and restart what differs. Returns those parts' names."""
         before, after = _blocks(old), _blocks(new)
-        rezoned = new.timezone != old.timezone
+        rezoned = (new.timezone, new.timezone_given) != (old.timezone, old.timezone_given)
         changed = [
             name
             for name in before | after
             if before.get(name) != after.get(name) or (rezoned and name != POSITION)
         ]
         await tasks.cancel([self._tasks.pop(name) for name in changed if name in self.ports])
-        self._shared.zone = new.timezone
+        self._shared.zone, self._shared.zone_given = new.timezone, new.timezone_given
         if POSITION in changed:
             self._shared.stamper.use(new.position)
         for name in changed:

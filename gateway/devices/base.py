@@ -44,6 +44,11 @@ class DeviceSettings(LinkSettings):
         """For a spreader, what its parameters mean where its records do not say."""
         return None
 
+    @property
+    def sets_clock(self) -> bool:
+        """Whether the driver is to set the device's clock unasked, which needs a `timezone`."""
+        return False
+
 
 class Roadside(Settings):
     """One of several things on a link, which may stand apart from the gateway."""
@@ -68,6 +73,8 @@ class Context(ABC):
     counters: Counters
     zone: tzinfo
     """The time zone of the devices' clocks."""
+    zone_given: bool = True
+    """False where `zone` is only the default. No clock is then set unasked."""
     state: Mapping[str, Any]
     """What the driver has asked to remember, across restarts too."""
     memory: dict[str, Any]
