@@ -81,6 +81,7 @@ def _deterministic(world, verbose):
 def _check(world):
     yield from world.findings
     yield from world.office.check(world.records)
+    yield from world.supervisor.check()
     for record in world.records:
         if record.type == "gateway.link" and "driver failed" in (record.data["reason"] or ""):
             yield Finding(6, "a driver failed", record.data["reason"], record.at, record.device)

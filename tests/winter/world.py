@@ -14,6 +14,7 @@ from gateway.config import load
 from tests.winter.computer import Computer
 from tests.winter.device import Finding
 from tests.winter.office import Office
+from tests.winter.supervisor import Supervisor
 from tests.winter.truck import Truck
 from tests.winter.virtual import Crystal, Loop, Scheduler
 
@@ -53,6 +54,7 @@ class World:
         self.truck = Truck(self.random("truck"))
         """At a cabinet it never leaves the yard."""
         self.office, self.computer = Office(self), Computer(self)
+        self.supervisor = Supervisor(self)
         here = [kind for kind in kinds if self.site in kind.sites]
         fitted = [kind for kind in here if rng.random() < kind.share] or here
         self.devices = [kind(self) for kind in fitted if not only or kind.name in only]
@@ -154,6 +156,7 @@ class World:
             if rng.random() < 0.15:
                 await device.be_swapped(60)
         await asyncio.sleep(rng.uniform(8, 40) * 3600 if truck else rng.uniform(10, 900))
+        self.supervisor.read_overnight()
         return [switch.release, *(device.power.release for device in off)]
 
     def _check_links(self):
