@@ -84,7 +84,7 @@ class Spreading:
         for fact in row.facts:
             match fact:
                 case Values():
-                    self._note_rates(fact, row.at)
+                    self.rates.set(row.at, None if fact.stored else self._rates(fact.values))
                     self.uncounted += len(self._waiting) == WAITING_LIMIT
                     string = _String(row, fact, self._spell, self._controllers, surface)
                     self._waiting.append(string)
@@ -135,16 +135,17 @@ class Spreading:
                 sieve.hand_over(self._spell, self._controllers)
         self._controller, self._named_in = controller, self._spell
 
-    def _note_rates(self, string: Values, at: float) -> None:
+    def _rates(self, values: Mapping[str, object]) -> tuple[tuple[str, float], ...] | None:
+        """Each that is above zero, or None if it is not known whether any is."""
         names = [name for name, meaning in self.meanings.items() if not meaning.is_total]
-        rates = {name: number(string.values[name]) for name in names if name in string.values}
+        rates = {name: number(values[name]) for name in names if name in values}
         running = tuple((name, rate) for name, rate in rates.items() if rate and rate > 0)
-        known = running or (rates and None not in rates.values())
-        self.rates.set(at, running if known and not string.stored else None)
+        return running if running or (rates and None not in rates.values()) else None
 
     def _read_totals(self, string: _String) -> None:
         row, (values, stored), spell, controller, surface = string
         serial = self._controller.serial if self._controller else None
+        idle = self._rates(values) == ()
         for name, meaning in self.meanings.items():
             value = number(values.get(name))
             if meaning.is_total and value is not None and value >= 0:
@@ -153,7 +154,7 @@ class Spreading:
                     self._sieves[name, meaning] = Sieve(Total(metric and metric.size))
                 size = self._sizes.get(name)
                 self._sieves[name, meaning].add(
-                    Reading(value, row, spell, stored, size, controller, serial, surface)
+                    Reading(value, row, spell, stored, size, controller, serial, surface, idle)
                 )
 
     def _amount(self, name: str, meaning: Meaning, step: Step) -> Amount:

@@ -31,6 +31,7 @@ STEADIEST = 2.0  # a second, for hours on end
 LOAD = 20_000.0  # on the largest truck
 DUMP = 1000.0  # what a total that lags may make up at once
 LAG = 20.0  # seconds by which a total may lag
+LONGEST = 86_400.0  # seconds of spreading that an outage of unknown length may hide
 COARSE = 1000.0  # in the total's own units, never too much for a load
 
 Kind = Literal[
@@ -57,6 +58,8 @@ class Reading(NamedTuple):
     serial: str | None = None
     """Blank if the controller has none, so that a spare could not be told from it."""
     surface: str | None = None
+    idle: bool = False
+    """Whether every rate is known to be zero."""
 
 
 class Step(NamedTuple):
@@ -81,8 +84,10 @@ class Total:
         self._last: Reading | None = None
         """The reading that the next step starts from."""
         self._last_count = 0
-        self._heard: Row | None = None
-        """Its row, or for a stored reading that of the last live one."""
+        self._live: Reading | None = None
+        """The same, or if that is a stored one, the last before it that was not."""
+        self._untried = False
+        """Whether the total has not changed since its controller's first value."""
         self._stray: Reading | None = None
         self._stray_since = 0.0
         self._steps: deque[tuple[int, float]] = deque(maxlen=RECENT)
@@ -95,6 +100,10 @@ class Total:
     def usual(self) -> float:
         """The largest recent step, or 0."""
         return max((step for count, step in self._steps if count > self._count - MEMORY), default=0)
+
+    @property
+    def _heard(self) -> Row | None:
+        return self._live.row if self._live else None
 
     def leave_out(self, reading: Reading, hides_use: bool = False) -> Step:
         return Step("wild", reading, self._heard, most=None if hides_use else 0.0)
@@ -132,6 +141,9 @@ class Total:
             return self._accept(step)
         ahead = following - value if following is not None and following > value else 0
         usual = self.usual
+        if self._untried and self._was_booting(last, reading, ahead):
+            most = value if not last.value and value <= self._flow(self._seconds(reading)) else 0.0
+            return self._accept(step._replace(kind="wild", most=most))
         if value > last.value:
             return self._rise(step, last, value - last.value, usual, ahead)
         reach = REACH * max(usual, ahead if value + ahead < last.value else 0)
@@ -151,35 +163,43 @@ class Total:
             return step  # nothing counts until the total has passed its old value
         return self._hold(step._replace(kind="stray"))
 
+    def _was_booting(self, first: Reading, reading: Reading, ahead: float) -> bool:
+        """Whether a controller's first value, which nothing could be held against, was false."""
+        if first.value:
+            return bool(first.size and reading.value <= first.size < first.value)
+        if reading.value <= self._flow(0):
+            return False
+        unspread = first.idle and reading.idle and first.spell == reading.spell
+        return unspread or first.stored or reading.value > LEAP * ahead > 0
+
     def _rise(self, step: Step, last: Reading, amount: float, usual: float, ahead: float) -> Step:
         """Judge whether a spreader can have used so much."""
         reading, seconds = step.reading, self._seconds(step.reading)
         flow, load = self._flow(seconds), max(LOAD * self._per_kg, COARSE)
         same_one = step.watched or bool(reading.serial)
-        too_much = amount > load + (STEADIEST * self._per_kg * seconds if same_one else 0)
+        limit = load + STEADIEST * self._per_kg * seconds if same_one and seconds else load
         sudden = amount > flow and amount > LEAP * max(usual, ahead) > 0
-        booting = not last.value and not usual and ahead
         oversize = reading.size and last.value <= reading.size < reading.value
         if (
-            too_much
-            or (sudden and (booting or amount > flow + DUMP * self._per_kg))
+            amount > limit
+            or (sudden and amount > flow + DUMP * self._per_kg)
             or (oversize and amount > REACH * max(usual, ahead))
         ):
             return self._hold(step._replace(kind="stray"))
-        step = step._replace(amount=amount, least=amount, most=amount)
         if sudden:
-            return self._accept(step._replace(kind="leap", least=0.0))
-        if (booting and amount > REACH * ahead) or (reading.stored and self._heard is None):
-            step = step._replace(least=0.0)
-        if step.watched:
+            return self._accept(step._replace(kind="leap", amount=amount, most=amount))
+        from_zero = self._untried and not last.value and (last.stored or amount > REACH * ahead > 0)
+        elsewhere = not self._live or self._live.controller != reading.controller
+        unwatched = not step.watched and (reading.serial == "" or amount > load)
+        sure = not (from_zero or elsewhere or unwatched)
+        if step.watched and not from_zero:
             self._steps.append((self._count, amount))
-        else:
-            if reading.serial == "" or amount > load:
-                step = step._replace(least=0.0)
-            whole_turn = min(reading.value, reading.size or math.inf)
-            if reading.serial == "" or (step.kind == "use" and whole_turn <= min(flow, load)):
-                step = step._replace(most=None)  # it could have begun again from zero meanwhile
-        return self._accept(step)
+        whole_turn = min(reading.value, reading.size or math.inf)
+        began_again = step.kind == "use" and whole_turn <= min(flow, load)
+        bounded = step.watched or not (reading.serial == "" or began_again)
+        return self._accept(
+            step._replace(amount=amount, least=amount * sure, most=amount if bounded else None)
+        )
 
     def _with_hidden_use(self, step: Step, last: Reading) -> Step:
         """What was spread between the last string and a reset is never seen."""
@@ -215,18 +235,22 @@ class Total:
         return step
 
     def _accept(self, step: Step) -> Step:
-        self._last, self._last_count, self._stray = step.reading, self._count, None
-        if not step.reading.stored:
-            self._heard = step.reading.row
+        reading, last = step.reading, self._last
+        unchanged = last is not None and last.value == reading.value
+        self._untried = step.kind in ("first", "other controller") or (self._untried and unchanged)
+        self._last, self._last_count, self._stray = reading, self._count, None
+        if not reading.stored:
+            self._live = reading
         return step
 
     def _seconds(self, reading: Reading) -> float:
         """The longest that can have passed since the total was last known."""
-        before, after = self._heard, reading.row
-        if before and self._last and reading.spell == self._last.spell:
-            return abs(after.at - before.at)
-        known = before and before.trusted and after.trusted
-        return abs(after.when - before.when) if before and known else math.inf
+        before, after = self._live, reading.row
+        if before and before.spell == reading.spell:
+            return abs(after.at - before.row.at)
+        if before and before.row.trusted and after.trusted:
+            return abs(after.when - before.row.when)
+        return LONGEST
 
     def _flow(self, seconds: float) -> float:
         return FASTEST * self._per_kg * (seconds + LAG)

@@ -14,6 +14,7 @@ from tests.winter.device import Finding
 # What docs/reports.md allows a figure, beyond its bounds.
 DISTANCE_SHARE, DISTANCE_M = 0.03, 60.0
 OUTAGE_S = 15.0
+BATTERY_CLOCK_S = 25.0  # by which a later run that nothing confirms may be dated early
 QUIET_S = 65.0  # a parked truck's records are a minute apart, so a power cut shows that much early
 
 
@@ -25,7 +26,7 @@ class Supervisor:
     def read_overnight(self):
         """The report of the shift that has just ended, to be read again after later ones."""
         world = self.world
-        span = int(world.shifts[-1].start), int(world.now)
+        span = int(world.shifts[-1].start), int(world.now - BATTERY_CLOCK_S)
         runs = world.computer.runs
         last = [record for record in world.records if record.run == len(runs) - 1]
         # A sleeper has records in its queue, and a later fix may date what had no time till then.
@@ -38,9 +39,9 @@ class Supervisor:
             return
         for span, before in self._overnight:
             after = self._report(*span)
-            for key in before.keys() - {"notes"}:
+            for key in [key for key in before if key != "notes"]:
                 if before[key] != after[key]:
-                    detail = f"{key}: {before[key]} became {after[key]}"
+                    detail = f"{key}: {_only(before[key], after[key])} became {_only(after[key], before[key])}"
                     yield self._finding("a later boot changes a shift", detail, span)
         cuts = {int(rng.uniform(shift.start, shift.end + 40)) for shift in world.shifts * 2}
         cuts |= {int(shift.start) - 5 for shift in world.shifts[1:]}
@@ -131,8 +132,8 @@ class Supervisor:
                     yield "outage not listed", f"{missing:.0f} s of {source} from {_text(first)}"
         for source, first, last, gap in gaps:
             running = _spells(recording, True, first + QUIET_S, last)
-            false = source == "gateway" and gap["cause"] != "no records"
-            if calm or (false and sum(b - a for a, b in running) > OUTAGE_S and self._busy):
+            false = source == "gateway" and sum(b - a for a, b in running) > OUTAGE_S and self._busy
+            if (calm or false) and gap["cause"] != "no records":  # which says no more than that
                 yield "outage that never was", str(gap)
 
     @property
@@ -159,6 +160,13 @@ _FIGURES = {
         if row["basis"] == "total" and row["material"] == "solid"
     ),
 }
+
+
+def _only(these, others):
+    """What differs in a part of a report."""
+    if isinstance(these, dict):
+        return {key: value for key, value in these.items() if others.get(key) != value}
+    return [row for row in these if row not in others] if isinstance(these, list) else these
 
 
 def _within(value, least, most, slack):
