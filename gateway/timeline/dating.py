@@ -77,15 +77,16 @@ class Dating:
 
     def _place(self, runs: list[Run]) -> None:
         """Find a time for each run that no trusted clock has dated."""
-        ceilings, ceiling = [], math.inf
+        nexts, following = list[Run | None](), None
         for run in reversed(runs):
-            ceilings.append(ceiling)
-            ceiling = run[0].begins if _is_dated(run) else ceiling
-        floor, waiting = -math.inf, list[Run]()
-        lagging = confirmed = False
-        for run, ceiling in zip(runs, reversed(ceilings), strict=True):
+            nexts.append(following)
+            following = run if _is_dated(run) else following
+        floor, waiting, confirmed = -math.inf, list[Run](), None
+        for run, following in zip(runs, reversed(nexts), strict=True):
+            ceiling = following[0].begins if following else math.inf
+            lagging = any(each and each[0].shift > SLACK for each in (confirmed, following))
             if _is_dated(run):
-                lagging, confirmed = run[0].shift > SLACK, True
+                confirmed = run
             elif not confirmed and EARLIEST <= run[0].begins < floor - YEAR:
                 pass  # of two clocks that nothing confirmed, the one that is years ahead is wrong
             elif _fits(run, floor, ceiling, lagging):
@@ -139,7 +140,7 @@ def _has_time(spell: Spell) -> bool:
 def _fits(run: Run, floor: float, ceiling: float, lagging: bool) -> bool:
     """A computer without a battery starts its clock where it stopped, which fits too well.
 
-    So if its clock lagged at the last start, a run must begin clearly later than the one before.
+    So if its clock lagged at a start nearby, a run must begin clearly later than the one before.
     """
     begins, ends = run[0].begins, run[-1].ends
     if begins < EARLIEST and ceiling < math.inf:

@@ -144,7 +144,7 @@ class Spreading:
 
     def _read_totals(self, string: _String) -> None:
         row, (values, stored), spell, controller, surface = string
-        serial = self._controller.serial if self._controller else None
+        serial = self._controller.serial.strip("0") if self._controller else None
         idle = self._rates(values) == ()
         for name, meaning in self.meanings.items():
             value = number(values.get(name))

@@ -31,7 +31,7 @@ STEADIEST = 2.0  # a second, for hours on end
 LOAD = 20_000.0  # on the largest truck
 DUMP = 1000.0  # what a total that lags may make up at once
 LAG = 20.0  # seconds by which a total may lag
-LONGEST = 86_400.0  # seconds of spreading that an outage of unknown length may hide
+LONGEST = 4 * 3600.0  # seconds of spreading that an outage of unknown length may hide
 COARSE = 1000.0  # in the total's own units, never too much for a load
 
 Kind = Literal[
@@ -176,7 +176,7 @@ class Total:
         """Judge whether a spreader can have used so much."""
         reading, seconds = step.reading, self._seconds(step.reading)
         flow, load = self._flow(seconds), max(LOAD * self._per_kg, COARSE)
-        same_one = step.watched or bool(reading.serial)
+        same_one = step.kind == "use" and last.value and (step.watched or reading.serial)
         limit = load + STEADIEST * self._per_kg * seconds if same_one and seconds else load
         sudden = amount > flow and amount > LEAP * max(usual, ahead) > 0
         oversize = reading.size and last.value <= reading.size < reading.value
@@ -190,13 +190,14 @@ class Total:
             return self._accept(step._replace(kind="leap", amount=amount, most=amount))
         from_zero = self._untried and not last.value and (last.stored or amount > REACH * ahead > 0)
         elsewhere = not self._live or self._live.controller != reading.controller
-        unwatched = not step.watched and (reading.serial == "" or amount > load)
+        live = step.watched and not (last.stored or reading.stored)
+        unwatched = not live and (reading.serial == "" or amount > DUMP * self._per_kg)
         sure = not (from_zero or elsewhere or unwatched)
         if step.watched and not from_zero:
             self._steps.append((self._count, amount))
         whole_turn = min(reading.value, reading.size or math.inf)
         began_again = step.kind == "use" and whole_turn <= min(flow, load)
-        bounded = step.watched or not (reading.serial == "" or began_again)
+        bounded = live or (reading.serial != "" and (step.watched or not began_again))
         return self._accept(
             step._replace(amount=amount, least=amount * sure, most=amount if bounded else None)
         )

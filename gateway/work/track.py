@@ -51,11 +51,11 @@ class Track:
             self._interrupted = True
         if not is_fix(row):
             return
-        if self._jump and self._leg(self._jump.start, row).broken:
+        if self._jump and not self._was_wild(self._jump, row):
             yield from self.finish()
         leg = self._leg(self._last, row) if self._last else None
         self._jump, self._interrupted = None, False
-        if leg and leg.broken == "unexplained":
+        if leg and (leg.broken == "unexplained" or _outruns_its_speeds(leg)):
             self._jump = leg
             return
         self._last = row
@@ -66,6 +66,10 @@ class Track:
         if leg := self._jump:
             self._last, self._jump = leg.end, None
             yield leg
+
+    def _was_wild(self, jump: Leg, following: Row) -> bool:
+        direct, back = self._leg(jump.start, following), self._leg(jump.end, following)
+        return not direct.broken and jump.metres + back.metres > 2 * direct.metres + JUMP
 
     def _leg(self, start: Row, end: Row) -> Leg:
         metres, seconds = geo.distance(point_of(start), point_of(end)), end.at - start.at
@@ -84,3 +88,8 @@ class Track:
         elif seconds > 3 * self._settings.every:  # it went out of sight, and not far
             seconds = min(seconds, metres / max(fastest, MOVING))
         return Leg(start, end, metres, max(0, seconds), None)
+
+
+def _outruns_its_speeds(leg: Leg) -> bool:
+    fastest = max(fix.data["speed_mps"] or 0 for fix in (leg.start, leg.end))
+    return not leg.broken and leg.metres > JUMP + fastest * (leg.end.at - leg.start.at)

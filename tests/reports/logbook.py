@@ -5,18 +5,31 @@ import json
 from datetime import timedelta
 
 from click.testing import CliRunner
+from pydantic import Field
 
 from gateway.cli.main import main
 from gateway.daemon.events import LinkChange, Started
 from gateway.devices.adec.events import Vehicle
-from gateway.devices.clearroads.events import Configuration, Grant, SpreaderEvent
+from gateway.devices.clearroads.events import (
+    Configuration,
+    Grant,
+    LayoutChange,
+    LayoutField,
+    SpreaderEvent,
+)
 from gateway.devices.md30.events import Reading
-from gateway.position.events import Fix
+from gateway.position.events import ClockChange, Fix
 from gateway.records import Position, Stamp
 from gateway.spool import Entry, Spool, SpoolSettings
 from tests.support.bench import START
 
 METRES_A_DEGREE = 111_195
+
+
+class OldClockChange(ClockChange):
+    """As release 0.2.0 stored it."""
+
+    slept_s: float = Field(default=0, exclude=True)
 
 
 def place(north, speed=10.0):
@@ -31,13 +44,30 @@ class Logbook:
     def __init__(self, folder):
         self.folder = folder
         self._entries = []
+        self._source = "gps"
 
-    def add(self, second, device, event, position=None, source="gps"):
-        stamp = Stamp(START + timedelta(seconds=second), source, position)
+    def add(self, second, device, event, position=None, source=None):
+        stamp = Stamp(START + timedelta(seconds=second), source or self._source, position)
         self._entries.append(Entry(device, event, stamp))
 
     def start(self, second):
         self.add(second, "gateway", Started(version="1"))
+
+    def boot(self, second, source="unverified"):
+        """Records are stamped by that source from here on."""
+        self._source = None
+        self.step(second, 0, source)
+        self.start(second)
+
+    def step(self, second, by, source="gps", old=False, **more):
+        change = {"source": source, "previous": self._source, "offset_s": by, "system_offset_s": 0}
+        self._source = source
+        self.add(second, "gateway", (OldClockChange if old else ClockChange)(**change, **more))
+
+    def layout(self, second, serial, size=999_999):
+        names = {"manufacturer": "", "model": "", "firmware": "", "serial": serial}
+        fields = [LayoutField(name="Total", size=size)]
+        self.add(second, "spreader", LayoutChange(**names, fields=fields, unavailable=[]))
 
     def link(self, second, device, state, reason=None):
         self.add(second, device, LinkChange(state=state, reason=reason, port="/dev/ttyS1"))

@@ -3,18 +3,25 @@
 import pytest
 
 from gateway.daemon.events import Stopped
-from gateway.devices.clearroads.events import LayoutChange, LayoutField
+from gateway.facts import Meaning, Roles, Values
+from gateway.records import Event
 from tests.reports.logbook import clock
 
 TOTAL = ("solid_total", "kg")
-OUTAGE = object()
+OUTAGE, RESTART = object(), object()
 
 
 def play(log, values, size=999):
+    """A list among the values is a backlog of stored strings."""
     log.roles(0, size, Total=TOTAL)
     for second, value in enumerate(values, 1):
         if value is OUTAGE:
             log.link(second, "spreader", "down")
+        elif value is RESTART:
+            log.start(second)
+        elif isinstance(value, list):
+            for each in value:
+                log.string(second, stored=True, Total=each)
         else:
             log.string(second, Total=value)
     return log.report()
@@ -44,6 +51,62 @@ def test_a_total_is_followed(log, values, used, rollovers, resets, doubted):
     (row,) = result["material"]
     assert (row["used_kg"], row["rollovers"], row["resets"]) == (used, rollovers, resets)
     assert any("the least that was used" in note for note in result["notes"]) == doubted
+
+
+WILD = 4_294_967_295
+
+
+@pytest.mark.parametrize(
+    ("values", "used", "note"),
+    [
+        ([48_000, 48_100, 0, RESTART, 48_100, 48_200], 200, None),
+        ([48_000, 48_100, RESTART, 0, RESTART, 0, 48_150, 48_200], 200, None),
+        ([1000, 1100, WILD, 1200, 1300], 300, "1 value out of line"),
+        ([1000, 1100, WILD, WILD, RESTART, 1200, 1300], 300, "1 value out of line"),
+        ([1000, 1100, WILD], 100, "1 value out of line"),
+        ([WILD, 1000, 1100], 100, "1 value out of line"),
+        ([1000, 1100, 9000, 1200, 1300], 300, "1 value out of line"),
+        ([1000, 1100, 900_000, RESTART, 1200], 200, "1 value out of line"),
+        ([5000, 5010, 37, 5020, 5030], 30, "1 value out of line"),
+        ([0, 48_000, 48_100], 100, "1 value out of line"),
+        ([0, 3000, 3005], 5, "1 value out of line"),
+        ([1000, 1010, 7000, 7010], 20, "jumped 1 time"),
+        ([1000, 1010, OUTAGE, 480_000, 480_010], 20, "jumped 1 time"),
+        ([480_000, 480_010, OUTAGE, 100_000, 100_010], 20, "jumped 1 time"),
+        ([500, 510, OUTAGE, 600, [520, 540], 610], 110, None),
+        ([500, 510, OUTAGE, 600, RESTART, [100, 120], 610], 110, None),
+        ([30, 40, [5010, 5020, 0, 10], 50], 20, None),
+        ([5000, 5010, OUTAGE, [5020, 5030, 0, 10], 20], 50, None),
+    ],
+)
+def test_only_what_a_spreader_can_have_used_counts(log, values, used, note):
+    result = play(log, values, size=999_999)
+    notes = [each for each in result["notes"] if ": Total " in each]
+    assert result["material"][0]["used_kg"] == used
+    assert len(notes) == bool(note)
+    assert all(note in each for each in notes)
+
+
+def test_a_first_total_of_zero_is_a_boot_if_it_rises_while_nothing_is_spread(log):
+    log.roles(0, 9999, Total=TOTAL, Rate=("solid_rate", None))
+    log.string(1, Total=0, Rate=0)
+    log.string(2, Total=3000, Rate=0)
+    assert log.report()["material"][0]["used_kg"] == 0
+
+
+def test_a_plug_ins_event_is_counted_by_what_it_says_that_it_is(log):
+    class Weighed(Event):
+        type = "auger.weighed"
+        stream = True
+        pounds: int
+
+        @classmethod
+        def facts(cls, data):
+            return [Roles({"pounds": Meaning("solid_total", "lb")}), Values(data)]
+
+    for second, pounds in [(0, 100), (1000, 130), (2000, 200)]:
+        log.add(second, "auger", Weighed(pounds=pounds))
+    assert log.report("--units", "us", "--since", clock(1500))["material"][0]["used_lb"] == 70
 
 
 def test_without_a_size_a_fall_is_a_reset_and_in_doubt(log):
@@ -86,9 +149,7 @@ def test_a_backlog_that_comes_before_the_roles_counts(log):
 def test_another_controllers_total_is_not_use(log):
     log.roles(0, Total=TOTAL)
     for second, (serial, total) in enumerate([("A", 100), ("B", 700)]):
-        names = {"manufacturer": "", "model": "", "firmware": "", "serial": serial}
-        fields = [LayoutField(name="Total", size=999)]
-        log.add(second, "spreader", LayoutChange(**names, fields=fields, unavailable=[]))
+        log.layout(second, serial, size=999)
         log.string(second, Total=total)
         log.string(second, Total=total + 5)
     assert log.report()["material"][0]["used_kg"] == 10

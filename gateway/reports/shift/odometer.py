@@ -17,7 +17,7 @@ class Odometer:
         self.fixes = 0
         self.metres = self.moving_s = self.unseen_metres = 0.0
         self.least = 0.0
-        """Metres, with the straight lines across outages."""
+        """Of the metres, those that surely lie within the range."""
         self._tracked_s = 0.0
         self._span = span or Span()
         self._track = Track(track)
@@ -41,8 +41,6 @@ class Odometer:
         if leg.broken:
             share = span.share(end, end)
             self.unseen_metres += share * leg.metres
-            sure = leg.broken == "outage" and span.surely_holds(leg.start, leg.end)
-            self.least += share * leg.metres * sure
             return share
         share = span.share(end - leg.moving_s, end)
         self.metres += share * leg.metres
