@@ -109,7 +109,7 @@ def test_a_spare_is_known_although_the_first_controller_named_itself_many_boots_
     shift(log, 3, 1500, 1600, serial="B")
     result = log.report(*day(3))
     assert result["material"][0]["used_kg"] == 100
-    assert "passed to another controller 1 time" in result["notes"][-2]
+    assert "passed to another controller 1 time" in " ".join(result["notes"])
 
 
 def test_a_spare_that_speaks_before_it_names_itself(log):

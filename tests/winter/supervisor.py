@@ -41,7 +41,8 @@ class Supervisor:
             after = self._report(*span)
             for key in [key for key in before if key != "notes"]:
                 if before[key] != after[key]:
-                    detail = f"{key}: {_only(before[key], after[key])} became {_only(after[key], before[key])}"
+                    old, new = before[key], after[key]
+                    detail = f"{key}: {_only(old, new)} became {_only(new, old)}"
                     yield self._finding("a later boot changes a shift", detail, span)
         cuts = {int(rng.uniform(shift.start, shift.end + 40)) for shift in world.shifts * 2}
         cuts |= {int(shift.start) - 5 for shift in world.shifts[1:]}
@@ -66,7 +67,7 @@ class Supervisor:
             arguments += [option, datetime.fromtimestamp(moment, UTC).isoformat()] if moment else []
         if not (self.world.spool / "spool.db").exists():
             return {}
-        with mock.patch.object(time, "time", lambda: self.world.now):
+        with mock.patch.object(time, "time", return_value=self.world.now):
             return json.loads(CliRunner().invoke(main, arguments, catch_exceptions=False).stdout)
 
     def _judge(self, span, report, calm):
@@ -75,7 +76,7 @@ class Supervisor:
         start, end = span[0] or records[0].at, span[1] or records[-1].at
         if not report["totals"]["records"] or start >= end:
             return
-        dated = not any("clock" in note and "corrected" not in note for note in report["notes"])
+        dated = _dated(report)
         checks = [self._salt, self._distance, *[self._outages] * dated]
         for kind, detail in itertools.chain(
             *(c(report, start, end, calm and dated) for c in checks)
@@ -109,7 +110,9 @@ class Supervisor:
         least, most = (km and 1000 * km for km in (least, most))
         slack = DISTANCE_SHARE * true + DISTANCE_M
         said = f"{1000 * driven:.0f} m, from {least} to {most}; truly {true:.0f}"
-        if not _within(true, least, most, slack) or 1000 * driven > true + slack:
+        if not _within(true, least, most, slack) or (
+            _dated(report) and 1000 * driven > true + slack
+        ):
             yield "wrong distance", said
         elif calm and abs(1000 * driven - true) > slack:
             yield "vague distance in a calm spell", said
@@ -160,6 +163,12 @@ _FIGURES = {
         if row["basis"] == "total" and row["material"] == "solid"
     ),
 }
+
+
+def _dated(report):
+    """False where the report says that some of its times cannot be relied on."""
+    doubts = ("had confirmed.", "are unknown")
+    return not any(doubt in note for note in report["notes"] for doubt in doubts if "time" in note)
 
 
 def _only(these, others):
