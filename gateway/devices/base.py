@@ -123,6 +123,9 @@ class Context(ABC):
     def advise(self, text: str) -> None:
         """Tell the installer, once, of a setting or a wiring fault that the traffic points to."""
 
+    def withdraw_advice(self) -> None:
+        """What the advice was about has been put right."""
+
     @abstractmethod
     def stamp(self, at: float | None = None) -> Stamp:
         """The gateway's time and position at a monotonic time; by default, now."""
