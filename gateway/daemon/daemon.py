@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import json
 from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
 from concurrent.futures import Executor
 from datetime import datetime
@@ -60,6 +61,7 @@ class Daemon:
         self.stamper = Stamper(clock or Clock())
         self._writer = Worker(writer)
         self.recorder = Recorder(self.spool, self._writer, self.stamper.stamp)
+        self.recorder.slept = lambda: self.stamper.clock.sleeps.total
         self._opener = opener
         self._shared = Shared(self.spool, self.recorder, self.stamper, config.timezone)
         self._shared.zone_given = config.timezone_given
@@ -109,9 +111,11 @@ class Daemon:
     async def successor(self) -> "Daemon":
         """After SpoolDamagedError: a daemon on the rebuilt spool, with what this one had queued."""
         spool = await tasks.in_thread(lambda: Spool(self.local.spool, self.local.id))
+        for (device, key), value in self.recorder.unstored_state.items():
+            spool.state.setdefault(device, {})[key] = json.loads(value)
         daemon = Daemon(self.local, clock=self.stamper.clock, opener=self._opener, spool=spool)
         daemon.read_file = self.read_file
-        daemon.recorder.put(self.recorder.unstored, {})
+        daemon.recorder.take_over(self.recorder)
         return daemon
 
     def condition(self) -> tuple[bool, str]:

@@ -17,6 +17,7 @@ import structlog
 from gateway import tasks
 from gateway.daemon.worker import Worker
 from gateway.errors import DiskFullError, NotStoredError, SpoolDamagedError, SpoolError
+from gateway.position.events import ClockChange
 from gateway.records import Dropped, Stamp
 from gateway.spool import Entry, Spool, StateChanges
 from gateway.spool.blocks import Tier
@@ -38,6 +39,8 @@ QUEUE_LIMITS = {Tier.STREAM: 6_000, Tier.ROUTINE: 9_000, Tier.ALARM: 10_000}
 
 class Recorder:
     def __init__(self, spool: Spool, writer: Worker | Executor, stamp: Callable[[], Stamp]):
+        self.slept: Callable[[], float] = lambda: 0.0
+        """Seconds that the monotonic clock has missed, which age the records all the same."""
         self.fault: str | None = None
         """Why the last commit failed, if it did."""
         self.disk_full = False
@@ -77,6 +80,10 @@ class Recorder:
         return self._entries
 
     @property
+    def unstored_state(self) -> StateChanges:
+        return self._state
+
+    @property
     def waiting(self) -> int:
         return len(self._entries)
 
@@ -93,7 +100,7 @@ class Recorder:
         if self._due_at is None:
             self._due_at = self._loop.time() + COMMIT_INTERVAL
             self._timer = self._timer or self._loop.call_at(self._due_at, self._look_at_time)
-        if entries and len(self._entries) >= QUEUE_LIMITS[tier]:
+        if entries and len(self._entries) >= QUEUE_LIMITS[tier] and not self._vital(entries[0]):
             self._overflow.update(entry.device for entry in entries)
             return None
         self._entries += entries
@@ -102,6 +109,11 @@ class Recorder:
         if tier is Tier.ALARM or len(self._entries) >= EARLY_COMMIT:
             self._due.set()
         return self._queued
+
+    def take_over(self, other: "Recorder") -> None:
+        """Queue all that another could not store: entries, their state, and the count of losses."""
+        self._overflow += other._overflow
+        self.put(other.unstored, other.unstored_state)
 
     def has_reached(self, ticket: int) -> bool:
         return self._committed >= ticket
@@ -146,6 +158,10 @@ class Recorder:
                 await asyncio.sleep(RETRY_INTERVAL)
                 self._due.set()
 
+    def _vital(self, entry: Entry) -> bool:
+        """Other records are dated by the clock's changes, so those get as much room as alarms."""
+        return isinstance(entry.event, ClockChange) and self.waiting < QUEUE_LIMITS[Tier.ALARM]
+
     def _look_at_time(self) -> None:
         """One timer serves many commits: to set and cancel one for each would cost more."""
         self._timer = None
@@ -158,13 +174,13 @@ class Recorder:
 
     async def _commit(self, uptime: float) -> None:
         now, self._taken = self._stamp(), self._queued
-        entries, state = self._entries.copy(), self._state
+        entries, state, uptime = self._entries.copy(), self._state, uptime + self.slept()
         losses = {device: _overflowed(count) for device, count in self._overflow.items()}
         batch = entries + [Entry(device, loss, now) for device, loss in losses.items()]
         first_seq, self._state = self._spool.last_seq + 1, {}
         try:
             notices = await self.call(self._spool.append, batch, state, now, uptime, self.sent())
-        except SpoolError:
+        except (SpoolError, asyncio.CancelledError):
             self._state = state | self._state
             raise
         if self.fault:

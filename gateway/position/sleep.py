@@ -31,6 +31,8 @@ class Sleep(NamedTuple):
 class Sleeps:
     def __init__(self, asleep: Callable[[], float]) -> None:
         self.last = Sleep(-math.inf, -math.inf, 0.0)
+        self.total = 0.0
+        """Seconds, of all that have been taken."""
         self._asleep = asleep
         self._counted = max(asleep(), asleep())
         self._looked_at = -math.inf
@@ -51,6 +53,7 @@ class Sleeps:
         self.last = Sleep(min(math.nextafter(self._looked_at, math.inf), now), now, seconds)
         self._past.append(self.last)
         self._counted, self._looked_at = self._counted + seconds, now
+        self.total += seconds
         return seconds
 
     def since(self, at: float) -> float:

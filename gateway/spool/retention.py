@@ -9,8 +9,10 @@ import sqlite3
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Literal, NamedTuple
 
-from gateway.records import Dropped, Stamp
+from gateway.records import Dropped
 from gateway.spool import schema
+from gateway.spool.age import Age as Age
+from gateway.spool.age import surely_before
 from gateway.spool.blocks import Tier
 from gateway.spool.settings import SpoolSettings
 
@@ -39,35 +41,6 @@ class _Oldest(NamedTuple):
     last_seq: int
     records: int
     age: float
-
-
-class Age:
-    """Seconds since the spool was made, on a clock that never steps.
-
-    It follows the monotonic clock while the daemon runs, and adds the time between two runs if both
-    had a trusted clock. So a wrong system time cannot make a record look older than it is.
-    """
-
-    def __init__(self, db: sqlite3.Connection) -> None:
-        self._db = db
-        newest = db.execute("SELECT age_s FROM blocks ORDER BY last_seq DESC LIMIT 1").fetchone()
-        self._at_opening = newest[0] if newest else 0.0
-        self._offset: float | None = None
-        self._born = dict(db.execute("SELECT key, value FROM meta")).get("born")
-        self._caught_up = False
-
-    def advance(self, now: Stamp, uptime: float) -> float:
-        if self._offset is None:
-            self._offset = self._at_opening - uptime
-        if now.clock != "unverified":
-            wall = now.time.timestamp()
-            if self._born is not None and not self._caught_up:
-                self._offset = max(self._offset, wall - self._born - uptime)
-            self._caught_up, born = True, wall - (uptime + self._offset)
-            if self._born is None or abs(born - self._born) > 1:
-                self._born = born
-                self._db.execute("INSERT OR REPLACE INTO meta VALUES ('born', ?)", (born,))
-        return uptime + self._offset
 
 
 class Retention:
@@ -108,8 +81,10 @@ class Retention:
         return notices
 
     def _expire(self, sent: Sent, before: float) -> None:
-        for _ in range(EXPIRY_BLOCKS):
+        for count in range(EXPIRY_BLOCKS):
             block = self._oldest_sent(sent, Tier)
+            if block and block.age <= before and not count:
+                before = surely_before(self._db, before)
             if block is None or block.age > before:
                 return
             self._delete(block)

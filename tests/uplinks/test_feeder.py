@@ -343,6 +343,17 @@ async def test_keep_deletes_only_what_is_both_old_and_sent(bench, office):
         )
 
 
+async def test_time_asleep_counts_towards_keep(bench, office):
+    bench.simulate(Md30Simulator)
+    async with bench.device(SLOW, KEEP + uplinks()):
+        await asyncio.sleep(60)
+        bench.suspend(500)
+        await asyncio.sleep(10)
+        assert bench.records()[0].seq == 1
+        await asyncio.sleep(100)
+        assert (bench.records()[0].time - START).total_seconds() > 55
+
+
 async def test_no_step_of_the_clock_makes_keep_delete_early_and_time_switched_off_counts(
     bench, office
 ):
