@@ -25,6 +25,7 @@ OWN_TYPES = (
     "gateway.stopped",
     "gateway.unreadable",
     "gateway.uplink",
+    "gateway.wild_fixes",
 )
 
 

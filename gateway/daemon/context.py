@@ -121,6 +121,9 @@ class DeviceContext(Context):
             self.log.warning(text)
             self.emit(Advice(text=text))
 
+    def withdraw_advice(self) -> None:
+        self.advice = None
+
     def stamp(self, at: float | None = None) -> Stamp:
         return self._shared.stamper.stamp(at)
 

@@ -6,6 +6,7 @@ from gateway import tasks
 from gateway.config import POSITION, Config
 from gateway.daemon.context import DeviceContext, Shared
 from gateway.daemon.port import DriverFactory, Opener, Port
+from gateway.daemon.tracker import FixCounters
 from gateway.devices import registry
 from gateway.devices.base import DeviceSettings
 from gateway.links import LinkSettings
@@ -62,6 +63,8 @@ class Parts:
         make: DriverFactory = self._shared.stamper.receiver
         if isinstance(settings, DeviceSettings):
             make = registry.find(settings.driver).driver
+        else:
+            context.counters = FixCounters()
         self.ports[name] = Port(settings, context, make, self._opener)
         self._tasks[name] = asyncio.create_task(self.ports[name].run(), name=name)
 

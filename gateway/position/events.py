@@ -5,6 +5,8 @@ from typing import Literal
 from gateway.geo import Point
 from gateway.records import ClockSource, Event, Timestamp
 
+Reason = Literal["first", "time", "distance", "turn", "stop", "start", "reckoning", "last"]
+
 
 class Fix(Event):
     """One position as the receiver gave it. Those chosen for the track become records."""
@@ -24,7 +26,7 @@ class Fix(Event):
     """The receiver reckoned this one without satellites."""
     receiver_time: Timestamp | None = None
     """As the receiver gave it, right or wrong."""
-    reason: Literal["first", "time", "distance", "turn", "stop"] | None = None
+    reason: Reason | None = None
 
     @property
     def point(self) -> Point:
@@ -44,6 +46,14 @@ class NoFix(Event):
     @property
     def headline(self) -> str:
         return "no fix"
+
+
+class WildFixes(Event):
+    """Fixes that were left out since the last record of this type, being out of reach."""
+
+    type = "gateway.wild_fixes"
+
+    count: int
 
 
 class ClockChange(Event):

@@ -36,6 +36,8 @@ class NmeaSettings(ReceiverSettings):
 
 class GpsdSettings(ReceiverSettings):
     port: Port = TcpPort("127.0.0.1", 2947)
+    device: str | None = Field(default=None, min_length=1, examples=["/dev/ttyACM0"])
+    """The receiver to follow, as gpsd names it. Without this, whichever has a fix."""
 
 
 class FixedSettings(Place):

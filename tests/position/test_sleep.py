@@ -87,3 +87,16 @@ async def test_a_sleep_that_shows_only_in_the_system_clock_ends_the_trust_in_gps
         assert daemon.stamper.stamp()[1:] == ("unverified", None)
         await stand(bench, 5, error=NIGHT)
         assert lag(bench) == ("gps", -NIGHT)
+
+
+async def test_the_last_fix_before_a_sleep_is_stored_before_the_sleep_is(bench):
+    async with bench.run(GPS):
+        for north in (0, 10, 20):
+            sent = bench.now
+            bench.cable_at("gps").send(rmc(sent, north, speed=10))
+            await asyncio.sleep(1)
+        bench.suspend(NIGHT)
+        await asyncio.sleep(2)
+    fix, change = bench.records("gateway.position", "gateway.clock")[-2:]
+    assert (fix.data["reason"], change.data["slept_s"]) == ("last", NIGHT)
+    assert fix.time.timestamp() == pytest.approx(sent, abs=0.01)

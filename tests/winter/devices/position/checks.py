@@ -52,6 +52,7 @@ class Checks:
         self.heard, self.prompt = Spans(*heard), Spans(*heard, receiver.prompt)
         self.timed = Spans(*heard, receiver.prompt, receiver.sky, receiver.dated)
         self.track = [each for each in records if each.type == "gateway.position"]
+        self.steps = [time for time, _, text in self.world.story if "moves the system" in text]
         self.doubts = list(self._doubts())
 
     def findings(self):
@@ -150,22 +151,18 @@ class Checks:
         if any(spell.start <= at <= spell.end + SETTLING for spell in self.receiver.wild):
             return
         said = self._firmware(at).get("sentences", "RMC")
-        place = record.position
+        # A step of the system clock may be a sleep, so the next fixes must confirm time and place.
+        place, moved = record.position, any(0 <= at - each <= SETTLING for each in self.steps)
         if not place:
-            if record.type in ("sample", "gateway.position", "md30.reading"):
+            if record.type in ("sample", "gateway.position", "md30.reading") and not moved:
                 yield self._find(6, "no position while fixes come", record)
         elif place["source"] != "fixed" and ("RMC" in said or "VTG" in said):
             speed, true = place["speed_mps"], self.world.truck.at(at).speed
             if speed is None or abs(speed - true) > 5 + 2 * self._doubt(at, True):
                 yield self._find(2, "speed lost or wrong", record, f"{speed}, not {true:.1f}")
         tells_time = ("RMC" in said or "ZDA" in said) and self.timed.cover(at - SETTLING, at)
-        # A step of the system clock may be a sleep, so the next fixes must confirm the time.
-        if tells_time and record.clock == "unverified" and not self._clock_was_moved(at):
+        if tells_time and record.clock == "unverified" and not moved:
             yield self._find(6, "no trusted time while fixes come", record)
-
-    def _clock_was_moved(self, at):
-        story = self.world.story
-        return any(at - SETTLING <= time <= at and "moves the" in text for time, _, text in story)
 
     def _track(self):
         for before, after in itertools.pairwise(self.track):
