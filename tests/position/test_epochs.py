@@ -169,11 +169,11 @@ async def test_fixes_that_stay_out_of_reach_are_believed_and_begin_a_new_track(b
 
 async def test_the_way_driven_in_an_outage_is_not_wild_and_the_track_ends_where_the_fix_did(bench):
     def epoch(time, north):
-        return [rmc(time, north, SPEED, "V" if 5 < north / SPEED < 120 else "A")]
+        return [rmc(time, north, SPEED, "V" if 1 < north / SPEED < 120 else "A")]
 
     await drive(bench, epoch, seconds=125)
     track = [(round(metres_north(f["lat"])), f["reason"]) for f in bench.data("gateway.position")]
-    assert track[track.index((3000, "first")) - 1] == (125, "last")
+    assert track[:3] == [(0, "first"), (25, "last"), (3000, "first")]
     assert bench.data("gateway.wild_fixes") == []
 
 
