@@ -51,6 +51,10 @@ class CrcDetector:
         """The variants worth sending with, best first."""
         return [self.settled] if self.settled else self._leading or self.candidates
 
+    def reset(self) -> None:
+        """The unit is another, so any candidate is taken again."""
+        self.settled, self._leading, self._run = None, (), 0
+
     def admit(self, matching: Sequence[str]) -> bool:
         """Whether to believe a frame whose CRC holds under these variants."""
         if self.settled in matching:

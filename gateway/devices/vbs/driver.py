@@ -3,9 +3,11 @@
 import asyncio
 import contextlib
 import math
+import re
 from collections import deque
 from collections.abc import Callable
 from datetime import datetime
+from typing import Literal
 
 from gateway import tasks
 from gateway.devices.answers import Answers
@@ -21,19 +23,24 @@ from gateway.devices.vbs.events import (
     Information,
     InterlockEvent,
 )
+from gateway.devices.vbs.resends import REMEMBERED, RESEND_WINDOW, LastEvent, Replies
 from gateway.devices.vbs.settings import VbsSettings
 from gateway.errors import DeviceError, NoAnswerError
 from gateway.links import Link
 from gateway.wire import Damaged
 
+__all__ = ["REMEMBERED", "RESEND_WINDOW", "VbsDriver"]
+
 REPLY_TIMEOUT = 2.0  # the specification gives no timings
 LATE_REPLY = 5.0  # for which a reply may still come after its time
 ATTEMPTS = 3
 CHECK_DELAY = 3.0  # lets the unit send the events that it has queued first
-REMEMBERED = 8  # events, to know a resend by; the unit queues three
-RESEND_WINDOW = 600.0  # later, the same payload is a unit whose clock has started afresh
+CHECK_RETRY = 10.0  # after a check that failed; it doubles up to `check_every`
+CLOCK_REVIEW = 5.0  # between looks at whether the gateway's own time is trusted yet
+CROSSING = 0.25  # a resend this soon after our ACK may have left before the unit had it
 
 _READS = (Number.INFORMATION, Number.GET_TIME, Number.GET_CONFIGURATION, Number.CALIBRATION)
+_WELL_FORMED = re.compile(r"[ -~]{6}[0-9]{18}[ -~]{6}")
 
 
 class VbsDriver(Driver[VbsSettings, Packet]):
@@ -48,79 +55,141 @@ class VbsDriver(Driver[VbsSettings, Packet]):
         self._drift_noted = -math.inf
         self._doubted: deque[tuple[Packet, float]] = deque(maxlen=AGREEMENT)
         self._late_until: dict[Number, float] = {}
-        self._answers = Answers(context, self.wire.send)
+        self._answers = Answers(context, self._answer)
+        self._answered_at = -math.inf
+        self._crossed = asyncio.Event()
+        self._last = LastEvent(context.state)
+        self._replies = Replies(settings.ack_replies)
 
     def framer(self) -> VbsFramer:
         return VbsFramer(self.settings)
 
     async def handle(self, frame: Packet, at: float) -> None:
+        self._crossed.clear()
+        if frame.kind == Kind.EVENT and _WELL_FORMED.fullmatch(frame.payload):
+            self._meet(frame.payload[:6], frame.crcs)
         if not self._crc.admit(frame.crcs):
             self.context.counters.bad_frames += 1
             if frame.kind == Kind.EVENT:
                 self._doubted.append((frame, at))
                 await self.handle_damage(Damaged("checksum"), at)
             return
-        self._admitted = frame
         if (variant := self._crc.settled) and variant != self.context.state.get("crc"):
             self.context.emit(CrcFound(variant=variant), at=at, state={"crc": variant})
-            for doubted, then in self._doubted if self.settings.listen_only else ():
-                if variant in doubted.crcs:  # a new unit's first events, which it will not repeat
-                    await self._take_event(doubted.payload, then)
+            for doubted, then in self._doubted:
+                if variant in doubted.crcs:  # the unit may have given these up
+                    self._store(doubted.payload, then)
         self._doubted.clear()
         if frame.kind == Kind.EVENT:
             await self._take_event(frame.payload, at)
+        elif frame.payload and not self.settings.listen_only:
+            self._admitted = frame if self._replies.take(frame) else None
+            if self._replies.want_ack:
+                await self._answers.owe(self.settings.ack, at)
 
     async def handle_damage(self, damage: Damaged, at: float) -> None:
+        self._crossed.clear()
         if not self.settings.listen_only:
             await self._answers.owe(self.settings.nak if damage.reason == "checksum" else b"", at)
 
-    async def _take_event(self, payload: str, at: float) -> None:
-        now = self.context.stamp(at).time
-        event = InterlockEvent.of(payload, self.context.zone, now)
-        if self.settings.listen_only:
-            self.context.emit(event, at=at)
-            if at - self._drift_noted >= self.settings.check_every:
-                self._drift_noted = at
-                self._note_clock(_drift(event.device_time, now))
+    def _meet(self, serial: str, crcs: tuple[str, ...]) -> None:
+        """Another serial number is a spare, which may have another CRC."""
+        if serial == self.context.state.get("serial"):
             return
-        seconds = round(now.timestamp())
-        recent = {
-            earlier: then
-            for earlier, then in self.context.state.get("recent", {}).items()
-            if abs(seconds - then) <= RESEND_WINDOW
-        }
-        state = {"recent": dict([*recent.items(), (payload, seconds)][-REMEMBERED:])}
+        state: dict[str, str | None] = {"serial": serial}
+        if self._crc.settled and self._crc.settled not in crcs:
+            self._crc.reset()
+            state["crc"] = None
+        self.context.emit(state=state)
+        self._replies.forget()
+        self._drift_noted = -math.inf
+        self._check_due.set()
+
+    async def _take_event(self, payload: str, at: float) -> None:
+        outcome = self._store(payload, at)
+        if self.settings.listen_only:
+            return
+        if outcome == "resent" and at - self._answered_at < CROSSING:
+            self._crossed.set()
+        else:
+            await self._answers.owe(b"" if outcome == "lost" else self.settings.ack, at)
+
+    def _store(self, payload: str, at: float) -> Literal["new", "resent", "lost"]:
+        stamp = self.context.stamp(at)
+        event = InterlockEvent.of(payload, self.context.zone, stamp.time)
+        state = LastEvent.state_after(payload, stamp)
+        if self._last.repeated_by(payload, event, stamp, at):
+            if self._last.heard_at is None:  # after a reload, the first copy may still be queued
+                self.context.emit(state=state)
+            self._last.heard_at = at
+            return "resent"
         # The unit discards an event after a few tries, so it is queued even while the disk fails.
-        taken = payload in recent or self.context.emit(event, at=at, state=state)
-        await self._answers.owe(self.settings.ack if taken else b"", at)
+        if not self.context.emit(event, at=at, state=state):
+            return "lost"
+        self._last.heard_at = at
         if event.code in (POWER_UP, TAB_CONNECTED):
             self._check_due.set()
+        if self.settings.listen_only and at - self._drift_noted >= self.settings.check_every:
+            self._drift_noted = at
+            self._note_clock(_drift(event.device_time, stamp.time))
+        return "new"
+
+    def _answer(self, answer: bytes) -> None:
+        if answer.endswith(self.settings.ack):
+            self._answered_at = tasks.now()
+        self.wire.send(answer)
 
     async def converse(self) -> None:
         if self.settings.listen_only:
             await tasks.forever()
-        await tasks.race(self._answers.run(), self._check_now_and_then())
+        await tasks.race(self._answers.run(), self._answer_crossings(), self._check_now_and_then())
+
+    async def _answer_crossings(self) -> None:
+        """If a resend has crossed our ACK, the unit would take a second one for its next event.
+        So that is sent only if no next event follows."""
+        while await self._crossed.wait():
+            await asyncio.sleep(CROSSING)
+            if self._crossed.is_set():
+                self._crossed.clear()
+                await self._answers.owe(self.settings.ack, tasks.now())
 
     async def _check_now_and_then(self) -> None:
+        retry = tasks.Backoff(CHECK_RETRY, self.settings.check_every)
         while True:
             await asyncio.sleep(CHECK_DELAY)
             self._check_due.clear()
+            pause, trusted = self.settings.check_every, self._trusted()
             try:
                 await self._check()
+                retry.reset()
             except DeviceError as error:
+                pause = retry.next()
                 if self.context.memory.get("complaint") != str(error):
                     self.context.memory["complaint"] = str(error)
                     self.log.info("the interlock's clock was not checked", reason=str(error))
-            await tasks.wait(self._check_due, self.settings.check_every)
+            waits = [] if trusted else [self._await_trust()]
+            await tasks.race(tasks.wait(self._check_due, pause), *waits)
+            if self._check_due.is_set():
+                retry.reset()
+
+    async def _await_trust(self) -> None:
+        """A drift from an unverified time says little, so it is read again from a trusted one."""
+        while True:
+            await asyncio.sleep(CLOCK_REVIEW)
+            if self._trusted():
+                return
+
+    def _trusted(self) -> bool:
+        return self.context.stamp().clock != "unverified"
 
     async def _check(self) -> None:
         information = await self.information()
         if self.context.memory.get("information") != information:
             self.context.memory["information"] = information
-            self.context.emit(information)
+            self.context.emit(information, state={"serial": information.serial})
         clock = await self.read_clock()
-        trusted = self.context.stamp().clock != "unverified"
-        if self.settings.set_clock and trusted and self._drifted(clock):
+        may_set = self.settings.set_clock and self.context.zone_given and self._trusted()
+        if may_set and self._drifted(clock):
             with contextlib.suppress(DeviceError):
                 await self.set_clock()
                 clock = clock.model_copy(update={"corrected": True})
@@ -186,6 +255,7 @@ class VbsDriver(Driver[VbsSettings, Packet]):
         if number in _READS:  # these are harmless, so they may also find out the CRC
             variants = likely * ATTEMPTS if len(likely) == 1 else likely
         for variant in variants:
+            self._replies.asked(number, variant)
             message = self.settings.message(number, payload, variant)
             if reply := await self.ask(message, answers, REPLY_TIMEOUT):
                 return reply.payload
