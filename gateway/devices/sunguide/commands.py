@@ -143,7 +143,7 @@ class SelfTest(_ToStation):
 
     async def run(self, driver: SunGuideDriver, progress: Progress) -> Answer:
         address, began = self._address(driver), tasks.now()
-        if driver.settings.sync_clock and driver.context.stamp().clock != "unverified":
+        if driver.keeps_clocks and driver.context.stamp().clock != "unverified":
             await driver.sync_clock(address)
         with driver.expecting(
             lambda reply: reply.address == address and reply.qualifier == Qualifier.TEST_EVENT

@@ -1,37 +1,39 @@
 """The conversation with barrier PLCs: take their events, poll each station, keep their clocks.
 
 Events are never acknowledged, so one sent while the link is down is gone, and polling is what finds
-it. Which stations are known to be tripped is saved with the alarm, so it is raised once.
+it. `trips` decides which of the two raises the alarm.
 """
 
 import asyncio
 import contextlib
-import math
 from collections import Counter, deque
 from datetime import datetime
 from typing import Any
 
 from gateway import tasks
-from gateway.devices.base import Context, Driver, Where
+from gateway.devices.base import Context, Driver, Where, device_time
 from gateway.devices.sunguide import codec
 from gateway.devices.sunguide.codec import Address, Message, Qualifier, SunGuideFramer
 from gateway.devices.sunguide.events import BarrierEvent, ClockSync, Normal, Presence, Status
 from gateway.devices.sunguide.settings import SunGuideSettings
+from gateway.devices.sunguide.trips import SWITCH_LAG, Trips
 from gateway.errors import DeviceError, NoAnswerError
 from gateway.links import Link
 from gateway.records import Event
 from gateway.wire import Damaged
 
+__all__ = ["SWITCH_LAG", "SunGuideDriver"]
+
 SILENT_POLLS = 3  # in a row, before a station counts as not answering
 SYNC_INTERVAL = 86_400.0
 CLOCK_REVIEW = 5.0
-SWITCH_LAG = 10.0  # for which a switch that we have set may still read normal
 ADVICE_AFTER = 3  # frames that fail in the same way
 
 _REPLIES = {
     Qualifier.STATUS_REQUEST: Qualifier.STATUS,
     Qualifier.ENHANCED_STATUS_REQUEST: Qualifier.ENHANCED_STATUS,
 }
+_SETTERS = (Qualifier.SET_SWITCH, Qualifier.SET_LAMP)
 
 
 class SunGuideDriver(Driver[SunGuideSettings, Message]):
@@ -45,8 +47,16 @@ class SunGuideDriver(Driver[SunGuideSettings, Message]):
         self._unanswered: Counter[Address] = context.memory.setdefault("unanswered", Counter())
         self._rota: deque[Address] = context.memory.setdefault("rota", deque(self.stations))
         self._unsynced: set[int] = set()
-        self._switch_set_at: dict[Address, float] = {}
+        self._awaited: Address | None = None
+        self._trips: dict[Address, Trips] = context.memory.setdefault(
+            "trips", {each: Trips(each, context.state) for each in self.stations}
+        )
         self._turn = asyncio.Lock()
+
+    @property
+    def keeps_clocks(self) -> bool:
+        """Without a `timezone`, a PLC on local time would be set to UTC."""
+        return self.settings.sync_clock and self.context.zone_given
 
     def framer(self) -> SunGuideFramer:
         return self._framer
@@ -61,21 +71,19 @@ class SunGuideDriver(Driver[SunGuideSettings, Message]):
                 f"station ids come with their bytes swapped; set `byte_order: {other}`"
             )
         if frame.qualifier in _REPLIES.values():
-            if address in self.stations:
+            # The checksum may leave out the ids, so noise can put a status under another station.
+            asked = self._awaited in (None, address) or self._unanswered[address]
+            if address in self.stations and asked:
                 self._take_status(frame, at)
             return
-        event = BarrierEvent.of(
-            frame, self.context.zone, self.context.stamp(at).time, self._name(address)
-        )
-        tripped = self._tripped(address)
-        if not event.test:
-            tripped = "event"
-        elif frame.data[1] == codec.EVENT:
-            tripped = tripped or "test"
-        self._record(address, [event], at, tripped)
+        now = self.context.stamp(at).time
+        event = BarrierEvent.of(frame, self.context.zone, now, self._name(address))
+        if address in self._trips and self._trips[address].take_event(frame, at, now.timestamp()):
+            event = event.model_copy(update={"repeat": True})
+        self._record(address, [event], at)
 
     def _take_status(self, reply: Message, at: float) -> None:
-        address, who, switch = reply.address, self._who(reply.address), reply.data[1]
+        address, who = reply.address, self._who(reply.address)
         events: list[Event] = []
         if self._unanswered.pop(address, 0) > 1:  # it may have been off, or missed its time
             self._unsynced.add(reply.plc)
@@ -87,17 +95,13 @@ class SunGuideDriver(Driver[SunGuideSettings, Message]):
             events.append(status := Status.of(reply, who["name"]))
             if status.failed:
                 self.log.warning("repair needed", station=status.station, failed=status.failed)
-        tripped = self._tripped(address)
-        moving = at - self._switch_set_at.get(address, -math.inf) < SWITCH_LAG
-        if switch == codec.EVENT:
-            self._switch_set_at.pop(address, None)
-        if switch == codec.EVENT and not tripped:
-            tripped = "event"
-            events.append(BarrierEvent.of(reply, self.context.zone, name=who["name"]))
-        elif switch == codec.NORMAL and tripped and not moving:
-            events.append(Normal(**who, after_test=tripped == "test"))
-            tripped = None
-        self._record(address, events, at, tripped)
+        found = self._trips[address].take_status(reply, at, self.context.stamp(at).time.timestamp())
+        if found in ("hit", "test"):
+            event = BarrierEvent.of(reply, self.context.zone, name=who["name"])
+            events.append(event.model_copy(update={"test": found == "test"}))
+        elif found:
+            events.append(Normal(**who, after_test=found == "reset after test"))
+        self._record(address, events, at)
 
     async def handle_damage(self, damage: Damaged, at: float) -> None:
         for checksum, count in self._framer.would_pass.most_common(1):
@@ -143,7 +147,7 @@ class SunGuideDriver(Driver[SunGuideSettings, Message]):
 
     async def _keep_clocks(self) -> None:
         """Also when daylight saving starts or ends, since the PLCs keep local time."""
-        if not self.settings.sync_clock:
+        if not self.keeps_clocks:
             await tasks.forever()
         one_each = {plc: (plc, unit) for plc, unit in reversed(self.stations)}
         due, offset = tasks.now(), None
@@ -177,31 +181,42 @@ class SunGuideDriver(Driver[SunGuideSettings, Message]):
     async def tell(self, address: Address, qualifier: Qualifier, data: bytes = b"") -> None:
         """Send one of the requests that have no reply."""
         async with self._turn:
-            if qualifier == Qualifier.SET_SWITCH and data[0] == codec.EVENT:
-                self._switch_set_at[address] = tasks.now()
-                self._record(address, [], tasks.now(), self._tripped(address) or "test")
+            if address in self._trips:
+                self._note_test(Message(*address, qualifier, data))
             self._send(address, qualifier, data)
 
+    def _note_test(self, request: Message) -> None:
+        """What a request of ours will trip is no hit."""
+        trips, now = self._trips[request.address], tasks.now()
+        if request.qualifier in _SETTERS and request.data[0] == codec.EVENT:
+            trips.set_by_us(request.qualifier == Qualifier.SET_LAMP, now)
+        elif request.qualifier == Qualifier.SCHEDULE_TEST and (
+            due := device_time(request.time, self.context.zone, self.context.stamp().time)
+        ):
+            trips.expect_test(due.timestamp())
+        self._record(request.address, [], now)
+
     async def _request(self, address: Address, request: Qualifier) -> Message | None:
-        return await self.ask(
-            self.settings.encode(Message(*address, request)),
-            lambda reply: reply.address == address and reply.qualifier == _REPLIES[request],
-            self.settings.reply_timeout,
-        )
+        if address in self._trips:
+            self._trips[address].asked_at = tasks.now()
+        self._awaited = address
+        try:
+            return await self.ask(
+                self.settings.encode(Message(*address, request)),
+                lambda reply: reply.address == address and reply.qualifier == _REPLIES[request],
+                self.settings.reply_timeout,
+            )
+        finally:
+            self._awaited = None
 
     def _send(self, address: Address, qualifier: Qualifier, data: bytes) -> None:
         self.wire.send(self.settings.encode(Message(*address, qualifier, data)))
 
-    def _record(
-        self, address: Address, events: list[Event], at: float, tripped: str | None
-    ) -> None:
-        changed = address in self.stations and tripped != self._tripped(address)
-        state = {_key(address): tripped} if changed else None
+    def _record(self, address: Address, events: list[Event], at: float) -> None:
+        state = None
+        if trips := self._trips.get(address):
+            state, trips.unsaved = trips.unsaved, {}
         self.context.emit(*events, at=at, where=self._where(address), state=state)
-
-    def _tripped(self, address: Address) -> str | None:
-        """`event` or `test` while the station's switch is known to be in event position."""
-        return self.context.state.get(_key(address))
 
     def _name(self, address: Address) -> str | None:
         return self.stations[address].name if address in self.stations else None
@@ -211,10 +226,6 @@ class SunGuideDriver(Driver[SunGuideSettings, Message]):
 
     def _where(self, address: Address) -> Where:
         return self.stations[address].where if address in self.stations else "here"
-
-
-def _key(address: Address) -> str:
-    return f"tripped {address[0]}/{address[1]}"
 
 
 def _swapped(address: Address) -> Address:

@@ -32,6 +32,8 @@ class BarrierEvent(AtStation):
     device_time: datetime | None
     found_by: Literal["event", "poll"]
     """`poll` means that the PLC's own message never came, so it happened at some time before."""
+    repeat: bool = False
+    """True if this hit has had its alarm, from a poll or from the same message before."""
 
     @classmethod
     def of(
@@ -48,7 +50,7 @@ class BarrierEvent(AtStation):
 
     @property
     def alarm(self) -> bool:
-        return not self.test
+        return not (self.test or self.repeat)
 
     @property
     def headline(self) -> str:

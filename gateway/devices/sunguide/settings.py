@@ -28,11 +28,15 @@ class SunGuideSettings(DeviceSettings, Dialect):
     poll: Annotated[Duration, duration_between(0.05, 3600)] = 5.0
     reply_timeout: Annotated[Duration, duration_between(0.05, 30)] = 1.0
     sync_clock: bool = True
-    """Set the PLCs' clocks on connecting and daily, from a trusted time only."""
+    """Set the PLCs' clocks on connecting and daily, from a trusted time and in a given zone."""
 
     @property
     def usual_silence(self) -> float:
         return 3 * (self.poll + self.reply_timeout) if self.stations else 600.0
+
+    @property
+    def sets_clock(self) -> bool:
+        return self.sync_clock and bool(self.stations)
 
     def mistakes(self) -> Iterator[Finding]:
         addresses = (f"{station.plc}/{station.unit}" for station in self.stations)

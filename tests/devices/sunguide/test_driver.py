@@ -11,6 +11,7 @@ TCP = "driver: sunguide, port: 'tcp://dev:4001'"
 ONE = f"{TCP}, stations: [{{plc: 258, unit: 772}}]"
 RAMP = "{plc: 1, unit: 2, name: ramp, position: {lat: 26.1, lon: -80.4}}"
 TWO = f"{TCP}, stations: [{{plc: 1, unit: 1}}, {RAMP}]"
+ZONE = "timezone: UTC"
 POLL = H("ff 0102 0304 81 00 00")
 NORMAL, TRIPPED = H("ff 0102 0304 91 02 00 00 00"), H("ff 0102 0304 91 02 01 01 02")
 
@@ -31,7 +32,7 @@ def qualifiers(bench):
 
 async def test_an_event_is_an_alarm_on_disk_at_once_with_its_stations_name_and_place(bench):
     barrier = plc(bench)
-    async with bench.device(TWO, "position: {source: fixed, lat: 1, lon: 2}"):
+    async with bench.device(TWO, f"{ZONE}\nposition: {{source: fixed, lat: 1, lon: 2}}"):
         await asyncio.sleep(2.3)
         barrier.crash((1, 2))
         barrier.crash((1, 1))
@@ -206,7 +207,7 @@ async def test_the_enhanced_status_has_the_plcs_text(bench):
 
 async def test_the_self_test_reports_that_its_event_came_back(bench):
     plc(bench, drift_s=-7200)
-    async with bench.device(TWO):
+    async with bench.device(TWO, ZONE):
         answer = await bench.send("self-test", unit=2)
         await asyncio.sleep(30)
     assert (answer["came_back"], answer["test"], answer["unit"]) == (True, True, 2)
@@ -247,7 +248,7 @@ async def test_a_switch_that_is_slow_to_follow_set_switch_raises_no_alarm(bench)
 
 
 async def test_a_plc_that_comes_up_later_gets_the_time(bench):
-    async with bench.device(f"{TWO}, silence: 1h"):
+    async with bench.device(f"{TWO}, silence: 1h", ZONE):
         await bench.cable.hear(60)
         barrier = plc(bench, drift_s=9000)
         await asyncio.sleep(20)
