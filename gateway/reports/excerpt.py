@@ -16,7 +16,7 @@ from gateway.facts import Controller, Roles, Values
 from gateway.position.clock import GPS_ERA
 from gateway.spool import SpoolReader
 from gateway.spool.blocks import Header
-from gateway.timeline import Dating, Row, parse
+from gateway.timeline import Dating, Row, in_order, parse
 from gateway.timeline.rows import reader_of_facts
 from gateway.timeline.spells import LANDMARKS
 from gateway.work.sieve import LOOK_AHEAD
@@ -56,7 +56,8 @@ class Excerpt:
             first = self.dating.shifted_from(first) if landmarks else first
             if first >= self.first:
                 break
-        self._end = self.dating.resumed_after(until.timestamp()) if until else math.inf
+        self._until = until.timestamp() if until else math.inf
+        self._end = self.dating.resumed_after(self._until) if until else math.inf
         reader.damaged.clear()  # what lies before the range is not missing from it
 
     def earlier(self) -> Iterator[Row]:
@@ -69,9 +70,11 @@ class Excerpt:
         None comes from a start or a waking after the range. `watch` may follow the reading.
         """
         horizon = math.inf
-        for line in watch(self._reader.between(self.first, self._reader.last_seq)):
-            row = self.dating.date(parse(line))
-            if row.seq >= self._end or (row.seq > self.last and (row.resumes or row.at > horizon)):
+        lines = watch(self._reader.between(self.first, self._reader.last_seq))
+        for row in in_order(map(self.dating.date, map(parse, lines))):
+            if row.seq >= self._end and (row.resumes or row.when >= self._until):
+                return
+            if row.seq > self.last and (row.resumes or row.at > horizon):
                 return
             values = row.fact(Values)
             if row.seq <= self.last or (values and values.stored):  # a backlog is judged whole

@@ -192,6 +192,17 @@ def test_a_sleep_is_a_gap_and_moves_no_earlier_record(log):
     assert (gap["cause"], gap["duration_s"]) == ("asleep", DAY)
 
 
+def test_a_fix_that_is_stored_after_a_sleep_but_was_heard_before_it_counts_before_it(log):
+    log.boot(0, source="gps")
+    log.fix(1, 0)
+    log.step(DAY + 12, DAY, slept_s=DAY)
+    log.fix(11, 100)
+    log.fix(DAY + 20, 100, reason="first")
+    for options in (day(0), ()):
+        result = log.report(*options)
+        assert (result["totals"]["distance_driven_km"], result["losses"]) == (0.1, [])
+
+
 def test_a_system_clock_that_goes_wrong_after_ntp_is_lost_is_put_right(log):
     log.boot(0)
     log.step(10, 0, source="ntp")
