@@ -73,7 +73,7 @@ class PollCustom(Command[ClearRoadsDriver]):
     async def run(self, driver: ClearRoadsDriver, progress: Progress) -> Answer:
         asked = [_define(text, driver) for text in self.parameters]
         # The answer has the prefix of every other string, so its width must tell it apart.
-        while driver.intake.reader.fits(len(asked)):
+        while not driver.intake.can_tell_answer(len(asked)):
             asked.append(asked[-1])
         request = "|".join(f"{each.name}|{each.type}|{each.size}" for each in asked)
         return {"values": _values(await driver.poll(Line(Kind.POLL_CUSTOM, request), asked))}

@@ -8,57 +8,75 @@ import contextlib
 from collections.abc import Sequence
 
 from gateway import tasks
+from gateway.devices.answers import IMPATIENCE
 from gateway.devices.base import Context, Driver
-from gateway.devices.clearroads.codec import LAYOUT, STRINGS, ClearRoadsFramer, Kind, Line
-from gateway.devices.clearroads.connection import ATTEMPTS, CALL_INTERVAL, Connection
-from gateway.devices.clearroads.events import ComLost, Connected, DataCorrupt, PowerDown, RawString
+from gateway.devices.clearroads.codec import STRINGS, ClearRoadsFramer, Kind, Line
+from gateway.devices.clearroads.connection import ATTEMPTS, Connection
+from gateway.devices.clearroads.events import Connected, PowerDown, RawString
+from gateway.devices.clearroads.gap import Noise, NoiseFramer
+from gateway.devices.clearroads.header import POLL_TIMEOUT, TICK, Header
+from gateway.devices.clearroads.header import STRING_TIMEOUT as STRING_TIMEOUT
 from gateway.devices.clearroads.hold import Holder
-from gateway.devices.clearroads.intake import Intake
+from gateway.devices.clearroads.intake import QUIET, RESEND_WAIT, Intake, fills
 from gateway.devices.clearroads.library import Definition
 from gateway.devices.clearroads.outage import Outage
 from gateway.devices.clearroads.settings import ClearRoadsSettings
 from gateway.errors import DeviceError, NoAnswerError
 from gateway.links import Link
 from gateway.records import Event
-from gateway.wire import Damaged, Inbox
+from gateway.wire import Damaged
 
-STRING_TIMEOUT = 30.0  # F.1.8
-QUIET = 2.0  # nothing marks the end of the backlog, so a pause this long does
-POLL_TIMEOUT = 3.0  # a controller makes at most one string a second
 IDLE_POLL = 15.0  # a controller that restarts at the base rate is found only by asking
 RECONFIGURE_INTERVAL = 60.0  # while strings fit no layout
-TICK = 1.0
+RECALLS = 3  # on one link, to draw a layout from a controller that is sent no %VH
 
 _INTERRUPTIONS = (Kind.SPREADER_READY, Kind.POWER_DOWN)
-_ABOUT_CONFIGURATION = (Kind.ACK, Kind.NAK, Kind.STORED, *LAYOUT)
 
 
 class ClearRoadsDriver(Driver[ClearRoadsSettings, Line]):
     def __init__(self, link: Link, settings: ClearRoadsSettings, context: Context) -> None:
         super().__init__(link, settings, context)
-        self.intake = Intake(settings, context, self.wire.send)
-        self._connection = Connection(self)
+        self.intake = Intake(settings, context, self._answer)
+        self._connection = Connection(self, self.intake.save)
         self._holder = Holder(context, self._connection, self.intake)
         self._outage: Outage = context.memory.setdefault("outage", Outage(context))
+        self._header = Header(self, self._connection, self.intake, self._holder, self._outage)
         self._turn = asyncio.Lock()
-        self._streaming = False
+        self._streaming = self._introduced = False
+        self._recalls = 0
+        self._patience = TICK  # with a layout in doubt; it doubles while asking again does not help
+        self._owed_for = 0.0  # when the last thing came that is to be answered
 
     def framer(self) -> ClearRoadsFramer:
-        return ClearRoadsFramer()
+        return NoiseFramer()
 
     async def handle(self, frame: Line, at: float) -> None:
         if frame.kind in STRINGS:
             self._outage.hear(at, announcement=False)
+            if not self._introduced and self._connection.at_base_rate:
+                self.intake.reader.distrust_layout()
+            self._introduced, self._owed_for = True, at
             await self.intake.take(frame, at)
         elif frame.kind == Kind.SPREADER_READY:
             self._outage.hear(at, announcement=True)
+            self._introduced = True
+            self.intake.hear_call(powered_up=self._connection.at_base_rate)
         elif frame.kind == Kind.POWER_DOWN:
             self._outage.switch_off(at)
             self.context.emit(PowerDown(), at=at)
 
     async def handle_damage(self, damage: Damaged, at: float) -> None:
-        if damage.reason != "torn":  # the controller has moved on, and would misplace a NAK
+        if isinstance(damage, Noise):
+            self.intake.hear_noise(damage.data, at)
+        elif damage.reason != "torn":  # the controller has moved on, and would misplace a NAK
+            self._owed_for = at
             await self.intake.refuse(at)
+
+    def _answer(self, answers: bytes) -> None:
+        """Noise during a slow commit may be the next string, which must not get this one's ACK."""
+        noise = self.intake.reader.gap or self.wire.framer.pending
+        if not (noise and self.wire.heard_at - self._owed_for >= IMPATIENCE):
+            self.wire.send(answers)
 
     async def converse(self) -> None:
         await tasks.race(self.intake.answers.run(), self._sessions())
@@ -82,14 +100,15 @@ class ClearRoadsDriver(Driver[ClearRoadsSettings, Line]):
     async def _session(self) -> None:
         """Ends only with NoAnswerError, when the controller is lost."""
         await self._connection.negotiate_rate()
-        self.context.emit(Connected(baud=self.wire.link.baud))
+        baud = self.wire.link.baud
+        self.context.emit(Connected(baud=baud), state={"baud": baud})
         await tasks.race(self._configure_and_stream(), self._hold_while_full())
 
     async def _configure_and_stream(self) -> None:
         await self._take_backlog()
         while True:
             if self.settings.parameters:
-                await self._configure()
+                await self._header.configure()
             self._outage.streaming()
             await self._stream()
 
@@ -100,67 +119,58 @@ class ClearRoadsDriver(Driver[ClearRoadsSettings, Line]):
                 pass
         await self.intake.settle_layout()
 
-    async def _configure(self) -> None:
-        """Send %VH until it is acknowledged and a whole layout follows (F, G)."""
-        triplets = (f"{p.name}|{p.type}|{p.interval}" for p in self.settings.parameters)
-        header, refused = Line(Kind.CONFIGURATION, "|".join(triplets)), False
-        for _ in range(ATTEMPTS):
-            while not self.context.accepting or self._holder.holding:  # no layout would come in
-                await asyncio.sleep(TICK)
-            with self.expecting(lambda line: line.kind in _ABOUT_CONFIGURATION) as inbox:
-                self.wire.send(header.encode())
-                answer = await _next_of(inbox, (Kind.ACK, Kind.NAK))
-                refused |= answer == Line(Kind.NAK)
-                if answer == Line(Kind.ACK) and await self._read_layout(inbox):
-                    await self.intake.settle_layout(configured=True)
-                    return
-        if refused:
-            self._outage.alarm(DataCorrupt(reason="the controller refused %VH"))
-            await asyncio.sleep(CALL_INTERVAL)  # it refuses at once, so this would spin
-        else:
-            self._outage.alarm(ComLost(reason="the controller did not confirm %VH"))
-        raise NoAnswerError
-
-    async def _read_layout(self, inbox: Inbox[Line]) -> bool:
-        if not await _next_of(inbox, (Kind.HEADER,)):
-            return False
-        asked = {parameter.name for parameter in self.settings.parameters}
-        while True:
-            await self.intake.answers.given()
-            draft = self.intake.reader.draft
-            complete = bool(draft and draft.complete)
-            if draft and complete and asked <= {entry.name for entry in draft.entries}:
-                return True
-            if not await inbox.next(QUIET if complete else STRING_TIMEOUT):
-                return complete
-
     async def _stream(self) -> None:
-        """Keep watch while strings flow. Returns if they fit no layout, to ask for one again."""
-        intake, period = self.intake, self.settings.poll
+        """Keep watch while strings flow. Returns if the layout is in doubt, to ask for it again."""
+        intake = self.intake
         self._streaming = intake.stale = True
         began = polled = tick = tasks.now()
         while True:
             if not self.context.has_room or self._holder.holding:
                 intake.backlog_at = tasks.now()
-            elif tasks.now() - intake.backlog_at >= QUIET:
-                idle = tasks.now() - intake.heard_at >= IDLE_POLL
-                if intake.stale or idle or (period and tasks.now() - polled >= period - 0.01):
-                    polled = tasks.now()
-                    await self._refresh()
+            elif not intake.in_backlog and self._poll_is_due(tasks.now() - polled):
+                polled = tasks.now()
+                await self._refresh()
             tick = max(tick + TICK, tasks.now())
             await tasks.sleep_until(tick)
-            if isinstance(intake.latest, RawString) and tasks.now() - began >= RECONFIGURE_INTERVAL:
-                return
+            lasted = tasks.now() - began
+            if intake.layout_failed:
+                if self.settings.parameters and lasted >= self._patience:
+                    self._patience = min(2 * self._patience, RECONFIGURE_INTERVAL)
+                    return
+                if lasted >= RECONFIGURE_INTERVAL and self._recalls < RECALLS:
+                    self._recalls += 1
+                    raise NoAnswerError
+            elif lasted >= RECONFIGURE_INTERVAL:
+                if isinstance(intake.latest, RawString):
+                    return
+                self._patience = TICK
+
+    def _poll_is_due(self, since_last: float) -> bool:
+        intake, period, now = self.intake, self.settings.poll, tasks.now()
+        unended_noise = bool(self.wire.framer.pending) and now - self.wire.heard_at >= RESEND_WAIT
+        return (
+            intake.stale
+            or intake.missing_a_string
+            or unended_noise
+            or now - intake.heard_at >= IDLE_POLL
+            or (intake.incomplete and since_last >= IDLE_POLL)
+            or (period is not None and since_last >= period - 0.01)
+        )
 
     async def _refresh(self) -> None:
-        whole, self.intake.stale = self.intake.stale, False
+        intake, noise = self.intake, self.context.counters.skipped_bytes
+        whole, intake.stale = intake.stale or intake.incomplete or bool(intake.reader.gap), False
         try:
             await self.poll(Line(Kind.POLL), whole=whole)
         except NoAnswerError:
-            if tasks.now() - self.intake.heard_at >= IDLE_POLL:
+            if intake.missing_a_string or tasks.now() - intake.heard_at >= IDLE_POLL:
                 raise
+            intake.stale |= whole
         except DeviceError:
-            self.intake.stale = True
+            intake.stale = True
+        else:  # the answer has made good whatever went before it, unless noise took the answer
+            noisy = self.context.counters.skipped_bytes != noise
+            intake.stale = intake.incomplete and (intake.stale or noisy)
 
     async def poll(
         self, request: Line, custom: Sequence[Definition] = (), whole: bool = False
@@ -170,35 +180,42 @@ class ClearRoadsDriver(Driver[ClearRoadsSettings, Line]):
         An answer looks like any other string. With `whole`, one with empty fields is taken only if
         no better one comes.
         """
-        if not self._streaming:
-            raise DeviceError("the controller is not connected and configured yet")
-        if tasks.now() - self.intake.backlog_at < QUIET:  # today's values would enter old strings
-            raise DeviceError("the controller has a backlog to send; try again when it has")
+        self._check_can_poll()
+        mask = request.text if request.kind == Kind.POLL_FIELDS else ""
         results: list[Event | None] = []
 
         def answers(line: Line) -> bool:
             if line.kind != Kind.LIVE or len(custom) not in (0, len(line.fields)):
                 return bool(custom) and line.kind == Kind.NAK
             results.append(self.intake.latest)  # now, before another string is handled
-            return not whole or self.intake.reader.is_whole(line)
+            return fills(line, mask) and (not whole or self.intake.reader.is_whole(line))
 
         async with self._turn:
             await self.intake.answers.given()
-            self.intake.custom = custom
+            self._check_can_poll()  # the wait may have been long
+            self.intake.mask = mask or self.intake.mask
+            if custom:
+                await self.intake.expect_answer(custom)
             try:
                 for _ in range(ATTEMPTS):
                     reply = await self.ask(request.encode(), answers, POLL_TIMEOUT)
                     if reply != Line(Kind.NAK) and (reply or custom):
                         break
             finally:
-                self.intake.custom = ()
-                # An answer of a width that we did not expect may have passed for running values.
-                self.intake.stale |= bool(custom) and not results
+                if custom and not results:  # its answer may have passed for running values
+                    self.intake.reader.running.forget()
+                    self.intake.stale = True
         if not results:
             raise NoAnswerError(f"the controller does not answer {request.kind}")
         if results[-1] is None:
             raise DeviceError("the answer could not be stored")
         return results[-1]
+
+    def _check_can_poll(self) -> None:
+        if not self._streaming:
+            raise DeviceError("the controller is not connected and configured yet")
+        if self.intake.in_backlog:  # the answer would wait behind it
+            raise DeviceError("the controller has a backlog to send; try again when it has")
 
     async def _hold_while_full(self) -> None:
         self._holder.forget()
@@ -210,14 +227,3 @@ class ClearRoadsDriver(Driver[ClearRoadsSettings, Line]):
             elif self._holder.holding:
                 await self._holder.resume()
             await asyncio.sleep(TICK)
-
-
-async def _next_of(inbox: Inbox[Line], kinds: tuple[Kind, ...]) -> Line | None:
-    """The time starts again at each %EB string, since a controller sends its backlog first."""
-    deadline = tasks.now() + STRING_TIMEOUT
-    while line := await inbox.next(deadline - tasks.now()):
-        if line.kind in kinds:
-            return line
-        if line.kind == Kind.STORED:
-            deadline = tasks.now() + STRING_TIMEOUT
-    return None

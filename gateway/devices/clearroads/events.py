@@ -21,6 +21,8 @@ class SpreaderEvent(Event):
     possible_duplicate: bool
     supplied: dict[str, str] = Field(default_factory=dict)
     """The values that came from the gateway, each with its source."""
+    stale: list[str] = Field(default_factory=list)
+    """The names of the values that may not be what the controller held."""
 
     @property
     def headline(self) -> str:

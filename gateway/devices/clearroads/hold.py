@@ -34,6 +34,7 @@ class Holder:
         self._context.marks[_HOLDING] = True
         if not self._agreed and await self._connection.insist(Line(Kind.HOLD), Kind.HOLD_ACK):
             self._agreed = True
+            self._intake.reader.running.forget()  # they change in strings that will come as stored
             self._context.emit(Hold(holding=True))
 
     async def resume(self) -> None:

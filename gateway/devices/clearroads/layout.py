@@ -77,11 +77,23 @@ class Layout:
         return [field.name for field in self.fields]
 
     @functools.cached_property
+    def controller(self) -> list[str]:
+        """Its maker, model and serial number."""
+        return _padded(self.lines[0], 3)
+
+    @property
+    def announced(self) -> Value:
+        """The header's DP_FIELD_CNT."""
+        return typed(self.lines[0].fields[-1], "INT")
+
+    def begins_with(self, draft: "Layout") -> bool:
+        return self.lines[: len(draft.lines)] == draft.lines
+
+    @functools.cached_property
     def complete(self) -> bool:
         """G.1.1 has the header count the available fields, and G.1.3 all messages."""
-        announced = typed(self.lines[0].fields[-1], "INT")
         distinct = len({field.number for field in self.fields}) == len(self.fields)
-        return distinct and announced in (len(self.fields), len(self.entries))
+        return distinct and self.announced in (len(self.fields), len(self.entries))
 
     def slots(self, width: int) -> list[LayoutField | None] | None:
         """What each field of a string of this width holds, or None if no such string fits.

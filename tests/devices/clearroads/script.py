@@ -11,6 +11,7 @@ REAL = (
 FIXED = "position: {source: fixed, lat: 46.5, lon: -92.1}"
 HEADER = string("VH", "A|INT|0|B|INT|-1")
 ACK, NAK = b"ACK\r\n", b"NAK\r\n"
+POLL, NOISE = b"%P\r\n", b"\xf8\x80\x00\xfe"
 
 
 async def connect(cable):
@@ -28,6 +29,16 @@ async def deliver(cable, *lines):
         await cable.expect(ACK)
 
 
+def spoilt(line):
+    return line[:4] + b"0000" + line[8:]
+
+
+async def refuse(cable, line, times=3):
+    for _ in range(times):
+        cable.send(spoilt(line))
+        await cable.expect(NAK)
+
+
 async def configure(cable):
     await connect(cable)
     await cable.expect(HEADER)
@@ -40,6 +51,14 @@ async def configure(cable):
 def run_times(bench):
     events = bench.data("clearroads.event")
     return [e["values"]["RunTime"] for e in events if e["values"].get("RunTime") is not None]
+
+
+def vouched(bench):
+    """Of each event, the values that are neither null nor stale."""
+    return [
+        {name: v for name, v in e["values"].items() if v is not None and name not in e["stale"]}
+        for e in bench.data("clearroads.event")
+    ]
 
 
 def times_said(bench, line):

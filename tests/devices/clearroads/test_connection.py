@@ -13,6 +13,7 @@ from tests.devices.clearroads.script import (
     REAL,
     TWO,
     configure,
+    connect,
     deliver,
     run_times,
     times_said,
@@ -155,3 +156,65 @@ async def test_last_words_and_a_stray_byte_do_not_end_a_power_down(bench):
         await bench.cable.hear(120)
         assert await bench.cable.hear(600) == b""
     assert not bench.records("clearroads.com_lost")
+
+
+async def answer_slowly(cable, baud, delay):
+    """A controller that hears only whole lines at its rate, and takes its time."""
+    cable.device.baud, heard = baud, b""
+    answers = {b"%CR_AVL": b"%CR_SPDR\r\n", b"%CR_CONNECT": b"%CR_ACK\r\n"}
+    answers[b"%CR_GMBR"] = b"%%CR_MBR|%d\r\n" % baud
+    while True:
+        *lines, heard = (heard + await cable.hear(0.01)).split(b"\r\n")
+        for line in filter(answers.__contains__, lines):
+            asyncio.get_running_loop().call_later(delay, cable.send, answers[line])
+
+
+@pytest.mark.parametrize(
+    ("baud", "delay", "within"),
+    [(115200, 0.9, 8), (38400, 0.9, 15), (115200, 2.5, 12), (57600, 2.5, 50), (19200, 2.5, 25)],
+)
+async def test_a_slow_controller_is_found_at_any_rate(bench, baud, delay, within):
+    controller = asyncio.create_task(answer_slowly(bench.cable, baud, delay))
+    async with bench.device(TWO):
+        await asyncio.sleep(within)
+    controller.cancel()
+    assert bench.values("clearroads.connected", "baud")[:1] == [baud]
+
+
+async def test_after_a_power_down_each_newly_opened_link_is_called(bench):
+    controller = bench.simulate(ClearRoadsSimulator)
+    async with bench.device(REAL):
+        await asyncio.sleep(10.5)
+        controller.switch_off()
+        await asyncio.sleep(1)
+        bench.cable.unplug()
+        await asyncio.sleep(10)
+        controller.restart()
+        await asyncio.sleep(10)
+        bench.cable.plugged = True
+        await asyncio.sleep(10)
+    assert max(run_times(bench)) >= 39
+    assert not bench.records("clearroads.com_lost")
+
+
+async def test_after_a_power_down_noise_is_followed_by_calls_until_one_is_heard(bench):
+    async with bench.device(TWO):
+        await configure(bench.cable)
+        bench.cable.send(b"%PD_SPDR\r\n")
+        await bench.cable.hear(100)
+        bench.cable.send(b"%CR_S\xf8")
+        assert b"%CR_AVL\r\n" in await bench.cable.hear(4)
+        await bench.cable.hear(20)
+        await connect(bench.cable)
+        await bench.cable.expect(HEADER)
+
+
+async def test_a_controller_that_restarts_while_a_header_waits_is_found_soon(bench):
+    cable = bench.cable
+    async with bench.device(TWO):
+        controller = asyncio.create_task(answer_slowly(cable, 115200, 0))
+        while not times_said(bench, HEADER):
+            await asyncio.sleep(0.1)
+        controller.cancel()
+        cable.device.baud = 19200
+        assert b"%CR_AVL" in (await cable.hear(15)).split(b"\r\n")

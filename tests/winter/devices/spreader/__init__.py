@@ -33,8 +33,8 @@ class Spreader(Device):
         super().__init__(world)
         rng = self.rng
         self.has_roles = rng.random() > 0.1
-        self.sent, self.calls, self.polled = [], [], []
-        """Every string, each unasked %CR_SPDR, and the time of each %P that it heard."""
+        self.sent, self.calls, self.polled, self.configured = [], [], [], []
+        """Every string, each unasked %CR_SPDR, and when it was sent each %P and each %VH."""
         self.hearing = Switch(world)
         self.wild_total = None
         self._pounds = self.choose("unit", "kg", "lb") == "lb"
@@ -50,6 +50,7 @@ class Spreader(Device):
         self._traps, self._fates = {}, []
         self._install(f"{rng.randrange(10**8):08}")
         self._noise, self.cable.damage = self.cable.damage, self._damage
+        self._carry, self.cable.carry = self.cable.carry, self._note_request
         self._vanished = False
 
     def used_kg(self, time):
@@ -105,7 +106,7 @@ class Spreader(Device):
         choose("counts", "all lines", "available fields")
         choose("first number", 0, 1)
         choose("a missing field", "has no number", "has only a number", "stays empty")
-        choose("waits for ACK in s", 1, 1, 2, 5, 10)
+        choose("waits for ACK in s", 1, 1, 2, 5, 10, 30)
         choose("after three tries", "goes on", "goes on", "waits for a call", "starts again")
         choose("a whole string follows a lost one", False, False, True)
         choose("memory", "is lacking", "is sent first", "is sent first", "is sent at any time")
@@ -173,6 +174,13 @@ class Spreader(Device):
             self.world.start(self.hearing.off_for(0.9))
         self._vanished = False
         return Copy(self.cable.send(data), self._vanished)
+
+    def _note_request(self, end, data):
+        if data == b"%P\r\n":
+            self.polled.append(self.world.now)
+        elif data.startswith(b"%VH"):
+            self.configured.append(self.world.now)
+        return self._carry(end, data)
 
     def _damage(self, data):
         heard = self._noise(data)

@@ -117,15 +117,17 @@ class Audit:
                 yield 2, "not polled at once", f"no %P within {AT_ONCE:.0f} s of a doubt", time
 
     def _undisturbed(self, time):
-        """Whether the gateway was free to poll: neither a mishap nor a layout was in its way."""
+        """Whether a poll could help: no mishap, layout or answer to %PH was in its way."""
         device, computer, span = (
             self._device,
             self._world.computer,
             (time - SETTLED, time + AT_ONCE),
         )
+        if any(span[0] < each < span[1] for each in device.configured):
+            return False
         switches = device.power, device.hearing, device.cable.open, device.cable.clean
         return all(each.was_on(*span) for each in (*switches, computer.disk_answers)) and not any(
-            span[0] < arrives < span[1] and sent.prefix not in ("%ST", "%EB")
+            span[0] < arrives < span[1] and (sent.custom or sent.prefix not in ("%ST", "%EB"))
             for arrives, sent in self._arrivals
         )
 

@@ -86,8 +86,6 @@ class Controller:
                 self._requests.put_nowait((self._world.now + self._delay, line))
             elif self._answer and not self._answer.done():
                 self._answer.set_result(line)
-            if line == "%P":
-                self._device.polled.append(self._world.now)
 
     async def _serve(self):
         while True:
@@ -160,7 +158,9 @@ class Controller:
             await asyncio.sleep(self._firmware["pause before the layout in s"])
             if self._linked:
                 whole = await self._send_layout(self._box.layout)
-                self._layout_due = not whole and self._firmware["insists on its layout"]
+                tried = len(self._device.sent[-1].copies) == TRIES
+                gives_up = tried and not self._firmware["insists on its layout"]
+                self._layout_due = not (whole or gives_up)
         elif memory and (first or self._requested):  # D.3.2
             await self._send_stored()
         elif self._requested:
