@@ -15,6 +15,7 @@ GLITCH = 2  # bytes of noise that a line may make as it turns around
 
 _LONG, _SHORT, _SINGLE, _END = 0x68, 0x10, 0xE5, 0x16
 _FROM_LOGGER, _COUNT_BIT, _COUNT_VALID = 0x40, 0x20, 0x10
+_SHORT_REQUESTS = b"\x40\x44\x49\x58\x78"  # their control bytes
 
 
 class Function(enum.IntEnum):
@@ -94,7 +95,8 @@ ACK = Frame(_SINGLE, -1)
 
 class AdecFramer(ScanningFramer[Frame]):
     """E5 has no checksum, and a damaged frame may hold one. So it counts only at a quiet point:
-    after a good frame or a `flush`, with no more than a glitch between."""
+    after a good frame or a `flush`, with no more than a glitch between. After a request's control
+    byte it is an address, in an echo whose first byte was damaged."""
 
     start = re.compile(b"[\x10\x68\xe5]")
     limit = 255 + 6
@@ -102,10 +104,13 @@ class AdecFramer(ScanningFramer[Frame]):
     def __init__(self) -> None:
         super().__init__()
         self._noise = 0
+        self._after_control = False
 
     def skip(self, noise: bytes) -> None:
         super().skip(noise)
         self._noise += len(noise)
+        if noise:
+            self._after_control = noise[-1] in _SHORT_REQUESTS
 
     def accept(self, frame: Frame) -> None:
         self._noise = 0
@@ -123,7 +128,8 @@ class AdecFramer(ScanningFramer[Frame]):
 
     def match(self, data: bytes, at: int) -> Found[Frame] | Damaged | Miss:
         if data[at] == _SINGLE:
-            return Found(ACK, at + 1) if self._noise <= GLITCH else Miss.NOISE
+            quiet = not self._noise or (self._noise <= GLITCH and not self._after_control)
+            return Found(ACK, at + 1) if quiet else Miss.NOISE
         body, length = at + 1, 2
         if data[at] == _LONG:
             head = data[at : at + 4]

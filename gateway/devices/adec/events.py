@@ -45,10 +45,15 @@ class Missed(AtDetector):
     type = "adec.missed"
 
     count: int
+    uncertain: bool = False
+    """The count holds only if the detector is the same one, and that could not be made sure."""
 
 
 class Restart(AtDetector):
-    """The lifetime counter went back. What passed unseen before that cannot be known."""
+    """The lifetime counter went back, or further ahead than any traffic could take it.
+
+    The detector has restarted or is another one. What passed unseen before cannot be known.
+    """
 
     type = "adec.restart"
 
@@ -76,6 +81,8 @@ class WrongWay(AtDetector, Alarm):
 
     incident: str | None = None
     """Also in the record of its picture."""
+    late: bool | None = None
+    """It was found after a time without polls, and may have happened at any moment of that."""
 
     @property
     def headline(self) -> str:
@@ -88,6 +95,8 @@ class Queue(AtDetector):
     state: Literal["start", "end"]
     duration_s: float | None = None
     incident: str | None = None
+    late: bool | None = None
+    """As for a wrong-way driver."""
 
 
 class Presence(AtDetector):
@@ -104,7 +113,7 @@ class Summary(AtDetector):
     count: int
     missed: int
     flow_per_h: int
-    """Counting the missed ones."""
+    """Counting the missed ones. What may have passed outside the interval is in none of these."""
     mean_speed_kmh: float | None
     occupancy_pct: float
     classes: dict[str, int]

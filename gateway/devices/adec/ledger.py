@@ -1,10 +1,15 @@
 """Accounts for every vehicle by the lifetime counter, and notices changes of status. No I/O.
 
 The counter belongs to the last vehicle of a reply. Against the counter saved with the last stored
-vehicle, it tells which vehicles are new, which are repeated, and how many were never seen.
+vehicle, it tells which vehicles are new, which are repeated, and how many were never seen. A step
+that no traffic could have made in the time since then shows another counter, as a spare has.
+
+A detector repeats a reply until it is confirmed, for hours if need be, so the status in a reply may
+be older than the one that we hold. Such a reply changes no status, except to raise an alarm that
+has not been given.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from gateway.devices.adec import traffic
@@ -12,12 +17,20 @@ from gateway.devices.adec.codec import Frame
 from gateway.devices.adec.events import Missed, Queue, Restart, Status, Unknown, Vehicle, WrongWay
 from gateway.devices.adec.settings import DetectorSettings
 from gateway.devices.adec.traffic import QUEUE, WRONG_WAY
+from gateway.devices.adec.watch import Span
 from gateway.devices.base import bit_names
 from gateway.records import Event
 
 COUNTER_RANGE = 2**32
-LONGEST_WRAP = 1_000_000  # vehicles; a counter further back than this has restarted, not wrapped
+LONGEST_WRAP = 1_000_000  # vehicles; no step beyond this is traffic, however long the time
 FRESH_COUNT = 100_000  # a restarted counter beyond this did not start from zero
+DENSEST = 1.5  # vehicles a second, which is twice what a full lane carries
+BURST = 20  # vehicles that are believed however short the time
+# A step that the time cannot explain is still counted up to these, as uncertain:
+DOUBTFUL_STEP = 1_000  # a spare is seldom so near
+UNTIMED_STEP = 10_000  # where the time is not known; some hours of a busy lane
+
+_UNKNOWN = Span()
 
 
 class Ledger(NamedTuple):
@@ -28,10 +41,34 @@ class Ledger(NamedTuple):
     """Its bytes, to tell a repeat from a restarted counter that has reached the same number."""
     status: int | None = None
     queue: bool = False
+    alarmed: bool = False
+    """Whether an old reply may still show a wrong-way flag whose alarm has been given."""
+    counted: Sequence[Any] | None = None
+    """A saved `Moment` at which the counter had not gone beyond `counter`."""
+    queue_incident: str | None = None
+    queue_began: Sequence[Any] | None = None
+    """A saved `Moment`, if the queue's start was seen."""
+
+    @property
+    def queue_without_flag(self) -> bool:
+        return self.queue and not (self.status or 0) & QUEUE
+
+    def past_old_replies(self) -> "Ledger":
+        """After a reply that is surely new."""
+        return self._replace(alarmed=bool((self.status or 0) & WRONG_WAY))
 
 
-def enter(ledger: Ledger, reply: Frame, detector: DetectorSettings) -> tuple[list[Event], Ledger]:
-    """The events in a reply that has a status, and the ledger after them."""
+def enter(
+    ledger: Ledger,
+    reply: Frame,
+    detector: DetectorSettings,
+    span: Span = _UNKNOWN,
+    may_be_old: bool = False,
+) -> tuple[list[Event], Ledger]:
+    """The events in a reply that has a status, and the ledger after them.
+
+    `span` is the time in which the counter can have moved.
+    """
     who: dict[str, Any] = {"address": detector.address, "name": detector.name}
     status, events = reply.data[0], list[Event]()
     try:
@@ -41,6 +78,10 @@ def enter(ledger: Ledger, reply: Frame, detector: DetectorSettings) -> tuple[lis
         events.append(Unknown(**who, hex=reply.data.hex()))
     vehicles = _without_queue_reports(ledger, counter, entries, status)
     queue = bool(status & QUEUE) or (bool(entries) and entries[-1] not in vehicles)
+    if not reply.is_traffic:
+        queue |= ledger.queue_without_flag
+    elif may_be_old and ledger.status is not None:
+        status, queue = ledger.status | (0 if ledger.alarmed else status & WRONG_WAY), ledger.queue
 
     if status != ledger.status:
         flags = bit_names(status, traffic.status_flags(detector.model))
@@ -48,14 +89,15 @@ def enter(ledger: Ledger, reply: Frame, detector: DetectorSettings) -> tuple[lis
     if queue != ledger.queue:
         events.append(Queue(**who, state="start" if queue else "end"))
     if counter is not None:
-        events += _count(ledger, counter, vehicles, detector)
+        events += _count(ledger, counter, vehicles, detector, span)
         last = ledger.last_vehicle if counter == ledger.counter else None
         ledger = ledger._replace(
             counter=counter, last_vehicle=vehicles[-1].hex() if vehicles else last
         )
     if status & ~(ledger.status or 0) & WRONG_WAY:
         events.append(WrongWay(**who))
-    return events, ledger._replace(status=status, queue=queue)
+    alarmed = ledger.alarmed or bool((status | (ledger.status or 0)) & WRONG_WAY)
+    return events, ledger._replace(status=status, queue=queue, alarmed=alarmed)
 
 
 def _without_queue_reports(
@@ -69,22 +111,30 @@ def _without_queue_reports(
     return [entry for entry in entries if entry[0]]
 
 
+def _is_another_counter(ledger: Ledger, step: int, vehicles: list[bytes], span: Span) -> bool:
+    """`step` is how far the counter has gone forward, round its end if need be."""
+    if step < len(vehicles) and ledger.last_vehicle:  # one of them should be the last that we have
+        ours, theirs = bytes.fromhex(ledger.last_vehicle), vehicles[-step - 1]
+        # The occupancy of a queue's last vehicle runs from a request, so a repeat may alter it.
+        return ours[:2] + ours[4:] != theirs[:2] + theirs[4:]
+    allowed = DOUBTFUL_STEP if span.certain else UNTIMED_STEP
+    return step > min(allowed + DENSEST * span.seconds, LONGEST_WRAP)
+
+
 def _count(
-    ledger: Ledger, counter: int, vehicles: list[bytes], detector: DetectorSettings
+    ledger: Ledger, counter: int, vehicles: list[bytes], detector: DetectorSettings, span: Span
 ) -> Iterator[Event]:
     who: dict[str, Any] = {"address": detector.address, "name": detector.name}
-    passed = len(vehicles)
+    passed, uncertain = len(vehicles), False
     if ledger.counter is not None:
         passed = (counter - ledger.counter) % COUNTER_RANGE
-        went_back = counter < ledger.counter and passed > LONGEST_WRAP
-        known = vehicles[-passed - 1].hex() if passed < len(vehicles) else None
-        # Only so few can be a count that has started again and caught up with the old one.
-        replaced = known and ledger.last_vehicle not in (None, known) and counter <= traffic.BUFFER
-        if went_back or replaced:
+        uncertain = passed > BURST + DENSEST * span.seconds * span.certain
+        if _is_another_counter(ledger, passed, vehicles, span):
             yield Restart(**who, previous_counter=ledger.counter, counter=counter)
-            passed = max(counter if counter <= FRESH_COUNT else 0, len(vehicles))
+            from_zero = counter <= min(BURST + DENSEST * span.seconds, FRESH_COUNT)
+            passed, uncertain = max(counter * from_zero, len(vehicles)), True
     if passed > len(vehicles):
-        yield Missed(**who, count=passed - len(vehicles))
+        yield Missed(**who, count=passed - len(vehicles), uncertain=uncertain)
     for behind in reversed(range(min(passed, len(vehicles)))):
         passage = traffic.read_passage(vehicles[-behind - 1])
         lane = passage.lane

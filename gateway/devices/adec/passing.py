@@ -36,7 +36,7 @@ def passing_times(
     times = []
     for seconds, timing in reversed(steps):
         times.append((time, timing))
-        time -= seconds
+        time = time - seconds if earliest is None else max(time - seconds, earliest)
     return times[::-1]
 
 

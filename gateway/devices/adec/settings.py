@@ -1,5 +1,6 @@
 """The block of the configuration for one bus of detectors."""
 
+import math
 from collections.abc import Iterator
 from typing import Annotated, Literal
 
@@ -7,7 +8,7 @@ from pydantic import Field
 
 from gateway.devices.adec.traffic import Model
 from gateway.devices.base import DeviceSettings, Roadside
-from gateway.links.address import Parity
+from gateway.links.address import Parity, TcpPort
 from gateway.settings import AnyCase, Duration, Finding, Integer, Listed, Size, duration_between
 from gateway.units import format_duration
 
@@ -15,6 +16,8 @@ FRAME_GAP_BITS = 33
 _POLL_BYTES = 5 + 24  # a request, and a reply with one vehicle of the longest kind
 _TURNAROUND = 0.0133  # the latest that a detector may answer (4.1)
 _BUFFER_TIME = 2.5  # seconds in which close traffic can fill a detector's four places
+_LEEWAY = 1.5  # seconds by which a commit or a retry may hold up a poll
+_REQUESTS_TO_WAKE = 9  # a status request, six polls, a reset and one more poll
 
 Address = Annotated[Integer, Field(ge=0, le=255)]
 Triggers = Annotated[tuple[Annotated[Literal["wrong_way", "queue"], AnyCase], ...], Listed]
@@ -57,7 +60,17 @@ class AdecSettings(DeviceSettings):
 
     @property
     def usual_silence(self) -> float:
-        return max(15.0, 3 * self.poll)
+        return max(15.0, 3 * self.poll, self._waking_time)
+
+    @property
+    def longest_wait(self) -> float:
+        """Between two polls of a detector that is being watched, if some replies are lost."""
+        return self.poll + _LEEWAY + self.reply_timeout * (len(self.detectors) + 2)
+
+    @property
+    def _waking_time(self) -> float:
+        """Until a bus on which every detector needs a reset first answers."""
+        return 3 * self.poll + _REQUESTS_TO_WAKE * self.reply_timeout * len(self.detectors)
 
     def mistakes(self) -> Iterator[Finding]:
         if not self.detectors:
@@ -68,6 +81,12 @@ class AdecSettings(DeviceSettings):
 
     def warnings(self) -> Iterator[Finding]:
         yield from super().warnings()
+        if isinstance(self.port, TcpPort) and (self.silence or math.inf) < self._waking_time:
+            yield Finding(
+                ("silence",),
+                "the connection would be given up before silent detectors are reset; "
+                f"write at least {math.ceil(self._waking_time)}s",
+            )
         each = _POLL_BYTES / self.bytes_per_second + _TURNAROUND + self.frame_gap
         cycle = each * len(self.detectors)
         if cycle > self.poll:

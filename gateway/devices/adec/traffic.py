@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
 WRONG_WAY, QUEUE = 0x10, 0x20
+FAULTS = 0xFF & ~(WRONG_WAY | QUEUE)
 BUFFER = 4  # vehicles
 VEHICLE_SIZES = (6, 7, 11)
 LONGEST_TIME = 655.35  # a gap or occupancy of this means "at least"

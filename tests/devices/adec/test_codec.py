@@ -156,6 +156,10 @@ def test_an_e5_inside_a_damaged_frame_is_no_answer():
         assert framed(AdecFramer, bytes(damaged)) == []
 
 
+def test_the_address_in_a_damaged_echo_is_no_answer():
+    assert framed(AdecFramer, H("12 78 E5 5D 16")) == []
+
+
 def test_an_e5_after_a_glitch_is_an_answer():
     assert framed(AdecFramer, b"\x00\xe5") == [ACK]
 
@@ -190,6 +194,19 @@ def test_a_short_frame_inside_a_picture_packet_is_just_data():
             [reply(2_000_001, 50), reply(1_999_982, 51)],
             [2_000_001, ("restart", None), 1_999_982],
             id="restored counter",
+        ),
+        pytest.param(
+            [reply(900, 50), reply(480_000, 51)], [900, ("restart", None), 480_000], id="far ahead"
+        ),
+        pytest.param(
+            [reply(900_000, 50), reply(60_000, 51)],
+            [900_000, ("restart", None), 60_000],
+            id="a used spare",
+        ),
+        pytest.param(
+            [reply(900, 50), reply(901, 70, 71)],
+            [900, ("restart", None), 900, 901],
+            id="a spare with the same count",
         ),
         pytest.param(
             [reply(9, 50), reply(10, 0), reply(10, 0)], [9, 10], id="a counted vehicle at speed 0"

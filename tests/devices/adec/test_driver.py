@@ -8,13 +8,17 @@ import pytest
 from gateway import tasks
 from gateway.devices.adec.simulator import AdecSimulator
 from tests.devices.adec.script import (
+    ASK_STATUS,
     E5,
     POLL_0,
     POLL_1,
+    RESET,
     bus,
     counters,
     exchange,
     let_the_road_empty,
+    meet,
+    tell_status,
 )
 from tests.devices.adec.test_codec import SITOS_VEHICLE, VEHICLE, H, long_frame, reply
 from tests.support.bench import START
@@ -23,7 +27,7 @@ from tests.support.bench import START
 async def test_the_bit_starts_at_one_toggles_on_a_reply_and_stays_on_a_retry(bench):
     cable = bench.cable
     async with bench.device(bus(1)):
-        await exchange(cable, POLL_1, E5)
+        await meet(cable)
         await exchange(cable, POLL_0, VEHICLE[:-2] + b"\0\x16")
         await exchange(cable, POLL_0, b"")
         await exchange(cable, POLL_0, VEHICLE)
@@ -36,6 +40,7 @@ async def test_the_bit_is_toggled_only_once_the_reply_is_on_disk(bench):
     async with bench.device(bus(1)):
         bench.disk.failing = True
         await exchange(bench.cable, POLL_1, VEHICLE)
+        await tell_status(bench.cable)
         assert await bench.cable.hear(10) == b""
         bench.disk.failing = False
         assert await bench.cable.next_write() == POLL_0
@@ -44,16 +49,17 @@ async def test_the_bit_is_toggled_only_once_the_reply_is_on_disk(bench):
 
 async def test_after_a_restart_it_repeats_the_bit_that_was_unanswered_and_does_not_reset(bench):
     async with bench.device(bus(1)):
-        await exchange(bench.cable, POLL_1, E5)
+        await meet(bench.cable)
         await exchange(bench.cable, POLL_0, b"")
     async with bench.device(bus(1)):
+        await tell_status(bench.cable)
         await exchange(bench.cable, POLL_0, VEHICLE)
 
 
 async def test_it_recovers_from_the_sitos_restart_as_the_trace_of_7_1_does(bench):
     cable, zero, one = bench.cable, H("10 58 03 5B 16"), H("10 78 03 7B 16")
     async with bench.device(bus(3)):
-        await exchange(cable, one, E5)
+        await meet(cable, 3)
         await exchange(cable, zero, E5)
         await exchange(cable, one, E5)
         for _ in range(6):
@@ -75,12 +81,14 @@ async def test_a_detector_that_answers_badly_is_never_reset(bench):
 async def test_e5_after_a_flag_is_settled_with_a_status_request(bench):
     cable = bench.cable
     async with bench.device(bus(1)):
+        await meet(cable)
+        await exchange(cable, POLL_0, E5)
         await exchange(cable, POLL_1, H("68 03 03 68 08 01 08 11 16"))
         await exchange(cable, POLL_0, E5)
-        await exchange(cable, H("10 49 01 4A 16"), H("68 03 03 68 0B 01 00 0C 16"))
+        await exchange(cable, ASK_STATUS, H("68 03 03 68 0B 01 00 0C 16"))
         await exchange(cable, POLL_1, E5)
         await exchange(cable, POLL_0, E5)
-    assert bench.values("adec.status", "flags") == [["ultrasonic"], []]
+    assert bench.values("adec.status", "flags") == [[], ["ultrasonic"], []]
 
 
 async def test_a_late_e5_is_not_credited_to_the_next_detector(bench):
@@ -283,7 +291,7 @@ async def test_each_command_is_as_specified_and_costs_no_vehicle(
     async with bench.device(bus(1, model="tdc4-8")):
         await asyncio.sleep(0.09)
         result = await bench.send(command, **arguments)
-        assert bench.cable.said[1:] == [request_]
+        assert bench.cable.said[2:] == [request_]
         await asyncio.sleep(30)
         await let_the_road_empty(road)
     assert {key: result[key] for key in answer} == answer
@@ -294,10 +302,10 @@ async def test_each_command_is_as_specified_and_costs_no_vehicle(
 
 async def test_a_reset_that_is_not_answered_leaves_the_bit_and_is_not_repeated_soon(bench):
     async with bench.device(bus(1)):
-        await exchange(bench.cable, POLL_1, E5)
+        await meet(bench.cable)
         await asyncio.sleep(9)
-    assert set(bench.cable.said[1:]) == {POLL_0, H("10 40 01 41 16")}
-    assert bench.cable.said.count(H("10 40 01 41 16")) == 1
+    assert set(bench.cable.said[1:]) == {POLL_0, ASK_STATUS, RESET}
+    assert bench.cable.said.count(RESET) == 1
 
 
 async def test_a_detector_whose_replies_are_all_damaged_is_reported(bench):

@@ -14,6 +14,7 @@ from tests.devices.adec.script import (
     counters,
     exchange,
     let_the_road_empty,
+    meet,
 )
 from tests.devices.adec.test_codec import H, long_frame
 
@@ -104,7 +105,7 @@ async def test_a_bad_picture_is_refused_recorded_and_released(bench, fault, valu
 async def test_the_picture_trace_of_6_3_is_followed_and_a_packet_out_of_order_is_refused(bench):
     cable = bench.cable
     async with bench.device(bus(4, model="tdc4-8", more=", poll: 2s")):
-        await exchange(cable, H("10 78 04 7C 16"), E5)
+        await meet(cable, 4)
         await exchange(cable, H("10 58 04 5C 16"), E5)
         command = asyncio.create_task(bench.send("picture"))
         await exchange(
@@ -185,7 +186,7 @@ async def test_a_picture_left_in_the_camera_is_not_taken_for_the_next_incidents(
 
 async def test_a_camera_that_is_busy_is_asked_again_to_take_the_picture(bench):
     async with bench.device(bus(4, model="tdc4-8", more=", poll: 2s")):
-        await exchange(bench.cable, H("10 78 04 7C 16"), E5)
+        await meet(bench.cable, 4)
         command = asyncio.create_task(bench.send("picture"))
         await exchange(bench.cable, long_frame(0x53, 4, 0x50, 1), long_frame(3, 4, 0x54, 1))
         await exchange(bench.cable, long_frame(0x73, 4, 0x50, 1), b"")

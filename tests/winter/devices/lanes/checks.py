@@ -25,7 +25,7 @@ def _true_time(record, key):
 class Audit:
     def __init__(self, bus, detector, records):
         self.bus, self.detector, self.records = bus, detector, records
-        self.slack = bus.poll + 1 + bus.reply_timeout * (len(bus.detectors) + 1)
+        self.slack = bus.poll + 1.5 + bus.reply_timeout * (len(bus.detectors) + 2)
         """How far off docs/adec.md allows a time to be."""
         self.prompt = bus.delay < 0.2
         """A slower bus may be too slow to give times and complete summaries."""
@@ -114,11 +114,13 @@ class Audit:
         earlier = self.detector.vehicles[max(0, first - 1)].left
         looks_alike = sure <= 20 + DENSEST * (at - earlier + SETTLING)
         unnoticed = (after.counter - before.counter - 1) % 2**32 == missed
-        if (
-            missed >= FAR_AHEAD
-            or not looks_alike
-            or (restarted and sure > passed and len(counts) < 2)
-        ):
+        guessed = any(
+            (one.type, other.type, one.at) == ("adec.restart", "adec.missed", other.at)
+            and not other.data.get("uncertain")
+            and other.data["count"] > passed
+            for one, other in itertools.pairwise(records)
+        )
+        if missed >= FAR_AHEAD or guessed or not looks_alike:
             yield 3, "another counter taken for traffic", detail, at
         elif not (restarted or unnoticed):
             yield 3, "another counter goes unrecorded", detail, at
@@ -182,7 +184,7 @@ class Audit:
             shown = [
                 index
                 for index, flag in enumerate(flags)
-                if any(each.intact and -0.1 < record.at - each.arrives < 1 for each in flag.shown)
+                if any(-0.1 < record.at - each.arrives < 1 for each in flag.shown)
             ]
             if fresh := [index for index in shown if index not in alarmed]:
                 alarmed.add(fresh[0])
