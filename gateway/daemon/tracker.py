@@ -37,7 +37,7 @@ class Tracker:
         self._filter = WildFilter()
         self._track = Track(source.track)
         self._held: tuple[Dated, asyncio.TimerHandle] | None = None
-        self._heard_at = self._recorded_at = self._wild_due = -math.inf
+        self._heard_at = self._recorded_at = self._wild_at = self._wild_due = -math.inf
         self._wild = 0
         """Left out, and not yet in a record."""
 
@@ -86,8 +86,8 @@ class Tracker:
     def forget(self, at: float, slept: bool) -> None:
         """The vehicle may be anywhere from this monotonic time on."""
         self._locate(None, at)
-        self._filter = WildFilter()
         if slept:
+            self._filter = WildFilter()
             self._track.interrupt()
 
     def _locate(self, fix: Fix | None, at: float) -> None:
@@ -119,7 +119,7 @@ class Tracker:
         self.context.emit(report, at=at)
 
     def _count_wild(self) -> None:
-        self._wild += 1
+        self._wild, self._wild_at = self._wild + 1, tasks.now()
         if isinstance(counters := self.context.counters, FixCounters):
             counters.wild_fixes += 1
         if tasks.now() >= self._wild_due:
@@ -128,4 +128,4 @@ class Tracker:
     def _report_wild(self) -> None:
         if count := self._wild:
             self._wild, self._wild_due = 0, tasks.now() + WILD_INTERVAL
-            self.context.emit(WildFixes(count=count))
+            self.context.emit(WildFixes(count=count), at=self._wild_at)

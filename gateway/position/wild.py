@@ -5,7 +5,7 @@ an outage, has nothing near it in time, so it is only `unconfirmed` until the ne
 
 Fixes out of reach may be the right ones: the belief may have begun with a wild fix, or dead
 reckoning may have drifted. So they take over if they keep agreeing with each other: two of them
-against a weak belief, and PERSISTENCE seconds of them against a confirmed one.
+against an unconfirmed belief, and PERSISTENCE seconds of them against a confirmed one.
 """
 
 from typing import Literal, NamedTuple
@@ -14,7 +14,8 @@ from gateway import geo
 from gateway.position.events import Fix
 
 SCATTER = 50.0  # metres by which two honest fixes may differ among buildings
-DRIFT = 200.0  # more, where dead reckoning ends
+DRIFT = 200.0  # more where dead reckoning ends,
+DRIFT_SHARE = 0.1  # and this much of the distance reckoned
 TOP_SPEED = 70.0  # m/s
 ACCELERATION = 5.0  # m/s², well above any truck's
 OUTAGE = 5.0  # seconds between two fixes, beyond which the first cannot confirm the second
@@ -40,6 +41,8 @@ class WildFilter:
     def __init__(self) -> None:
         self._believed: Dated | None = None
         self._confirmed = False
+        self._reckoned = 0.0
+        """Metres since the last fix from satellites."""
         self._rivals: tuple[Dated, Dated] | None = None
         """The first and last of the fixes that have just been left out, and agree."""
 
@@ -50,13 +53,14 @@ class WildFilter:
         # Of a backlog that comes all at once when a port opens, the newest is the one to go by.
         if old is None or (at == old.at and not self._confirmed):
             return self._believe(new, "unconfirmed")
-        if _within_reach(old, new):
+        drift = DRIFT + DRIFT_SHARE * self._reckoned
+        if _within_reach(old, new, drift * (old.fix.estimated and not fix.estimated)):
             return self._believe(new, "good" if _interval(old, new) <= OUTAGE else "unconfirmed")
-        weak = not self._confirmed or old.fix.estimated
+        weak = not self._confirmed
         first, last = self._rivals or (new, new)
         if last is new or not _within_reach(last, new):
             self._rivals = new, new
-            return "disputed" if weak else "wild"
+            return "disputed" if weak or old.fix.estimated else "wild"
         self._rivals = first, new
         if not _interval(last, new):
             return "repeat"
@@ -65,6 +69,10 @@ class WildFilter:
         return "disputed"
 
     def _believe(self, new: Dated, verdict: Verdict) -> Verdict:
+        if not new.fix.estimated:
+            self._reckoned = 0.0
+        elif self._believed:
+            self._reckoned += geo.distance(self._believed.fix.point, new.fix.point)
         self._believed, self._rivals, self._confirmed = new, None, verdict != "unconfirmed"
         return verdict
 
@@ -75,10 +83,9 @@ def _interval(old: Dated, new: Dated) -> float:
     return max(new.at - old.at, (after - before).total_seconds() if before and after else 0.0)
 
 
-def _within_reach(old: Dated, new: Dated) -> bool:
+def _within_reach(old: Dated, new: Dated, drift: float = 0.0) -> bool:
     seconds, before, after = _interval(old, new), old.fix.speed_mps, new.fix.speed_mps
     speed = TOP_SPEED
     if before is not None and after is not None:
         speed = min(speed, max(before, after) + ACCELERATION * seconds)
-    margin = SCATTER + DRIFT * (old.fix.estimated and not new.fix.estimated)
-    return geo.distance(old.fix.point, new.fix.point) <= margin + speed * seconds
+    return geo.distance(old.fix.point, new.fix.point) <= SCATTER + drift + speed * seconds

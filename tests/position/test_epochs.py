@@ -161,6 +161,20 @@ async def test_a_wild_fix_is_left_out_and_counted(bench, wild):
     assert bench.status["wild_fixes"] == len(wild)
 
 
+@pytest.mark.parametrize(("off", "left_out"), [(150, 0), (3000, 2)])
+async def test_where_reckoning_ends_a_fix_may_correct_its_drift_but_not_be_wild(
+    bench, off, left_out
+):
+    def epoch(time, north):
+        second = north / SPEED
+        there = north + off * (second in (10, 11) if left_out else second >= 10)
+        return [rmc(time, there, SPEED, mode="E" if 5 < second < 10 else "A")]
+
+    await drive(bench, epoch)
+    assert bench.status["wild_fixes"] == left_out
+    assert bench.values("gateway.position", "reason").count("first") == 1
+
+
 async def test_fixes_that_stay_out_of_reach_are_believed_and_begin_a_new_track(bench):
     seen = await drive(bench, astray(*range(8, 20)))
     assert seen[-1][0] == pytest.approx(-3000, abs=1)

@@ -100,3 +100,25 @@ async def test_the_last_fix_before_a_sleep_is_stored_before_the_sleep_is(bench):
     fix, change = bench.records("gateway.position", "gateway.clock")[-2:]
     assert (fix.data["reason"], change.data["slept_s"]) == ("last", NIGHT)
     assert fix.time.timestamp() == pytest.approx(sent, abs=0.01)
+
+
+async def test_wild_fixes_from_before_a_sleep_are_counted_with_the_time_of_the_last(bench):
+    async with bench.run(GPS):
+        await stand(bench, 3)
+        await stand(bench, 2, north=1800)
+        last = bench.now - 1
+        await asyncio.sleep(2)
+        bench.suspend(NIGHT)
+        await asyncio.sleep(2)
+    times = [record.time.timestamp() for record in bench.records("gateway.wild_fixes")]
+    assert times == pytest.approx([last - 1, last], abs=0.01)
+
+
+async def test_a_step_of_the_system_clock_lets_no_wild_fix_through(bench):
+    bench.synchronised = False
+    async with bench.run(GPS) as daemon:
+        await stand(bench, 5)
+        bench.system_offset += 3600
+        await asyncio.sleep(1)
+        await stand(bench, 1, north=1800)
+        assert daemon.stamper.stamp().position is None
