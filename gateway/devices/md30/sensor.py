@@ -90,7 +90,7 @@ class Sensor:
             count, estimated = round(due), True
         elif follows and not (laps and may_have_lapped):
             return None  # however late: the link has held it up
-        elif self.interrupted or (self._streams and not self.in_step):
+        elif self.interrupted or (self._streams and not self.in_step) or (too_many and due > 1):
             count, estimated = round(due), True
         elif self.in_step:
             count, estimated = skipped + NUMBERS * laps, too_many and may_have_lapped

@@ -268,6 +268,10 @@ class VbsDriver(Driver[VbsSettings, Packet]):
 
 
 def _drift(unit_time: datetime | None, now: datetime) -> ClockCheck:
+    if unit_time is None:
+        return ClockCheck(device_time=None, drift_s=None, corrected=False)
+    # A clock that is off may have passed the hour at which daylight saving changes, and we not.
+    by_the_dial = (unit_time - now.astimezone(unit_time.tzinfo)).total_seconds()
+    ahead = min(unit_time.timestamp() - now.timestamp(), by_the_dial, key=abs)
     # The unit cuts off the fraction of a second, so on average it reads half a second early.
-    drift = round(unit_time.timestamp() + 0.5 - now.timestamp()) if unit_time else None
-    return ClockCheck(device_time=unit_time, drift_s=drift, corrected=False)
+    return ClockCheck(device_time=unit_time, drift_s=round(ahead + 0.5), corrected=False)

@@ -167,3 +167,12 @@ async def test_an_alarm_that_release_0_2_left_open_is_not_raised_again(bench):
     async with bench.device(ALARM):
         await drive(bench, ICE + DRY)
     assert [(s["state"], s["grip"]) for s in bench.data("md30.slippery")] == [("end", 0.1)]
+
+
+async def test_numbers_that_the_time_cannot_hold_are_not_taken_for_the_count(bench):
+    async with bench.device("driver: md30, interval: 1s"):
+        first = (await start_stream(bench.cable)).number
+        await asyncio.sleep(4)
+        bench.cable.send(reading(first + 160, analysis_count=2263 + 160))
+        await asyncio.sleep(0.1)
+    assert bench.data("md30.missed") == [{"unit": 1, "count": 3, "estimated": True}]

@@ -1,6 +1,7 @@
 """Resends, spares, and units that read section 4.1 another way."""
 
 import asyncio
+from datetime import UTC, datetime
 
 import pytest
 
@@ -146,3 +147,12 @@ async def test_a_check_that_fails_is_soon_repeated(bench):
         bench.simulate(VbsSimulator, events="30")
         await asyncio.sleep(15)
     assert bench.values("vbs.information", "serial") == ["S00017"]
+
+
+async def test_a_fast_clock_that_has_passed_the_end_of_daylight_saving_gains_no_hour(bench):
+    bench.system_offset = datetime(2027, 11, 7, 6, 55, tzinfo=UTC).timestamp()  # 01:55 in Chicago
+    async with bench.device(VBS, "timezone: America/Chicago"):
+        pending = asyncio.create_task(bench.send("get-time"))
+        await bench.cable.expect(ASK_TIME)
+        bench.cable.send(message(19, b"0327-11-07,02:01:40"))
+        assert (await pending)["drift_s"] == 400

@@ -63,7 +63,7 @@ def _recovery(interlock, records):
         start, end = shift.calm + RECOVERY, shift.end - 15
         unit = _unit_at(interlock, start)
         for event in interlock.events:
-            sent = start <= event.at < end and event.deliveries
+            sent = start <= event.at and event.deliveries and event.deliveries[0].arrives < end
             heard = sent and any(delivery.intact for delivery in event.deliveries)
             if sent and not (heard if interlock.listen_only else event.acknowledged):
                 yield interlock.finding(6, "an event is not taken", str(event.code), event.at)
