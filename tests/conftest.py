@@ -7,7 +7,7 @@ import structlog
 from hypothesis import HealthCheck, settings
 
 from gateway.uplinks.settings import MqttSettings
-from tests.support import needs
+from tests.support import isolation, needs
 from tests.support import office as post
 from tests.support.bench import Bench
 from tests.support.process import Site
@@ -39,6 +39,14 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.looptime(noop_cycles=1))
 
 
+def pytest_timeout_set_timer(item):
+    """A test in virtual time may take as much real time as the machine needs."""
+    if "bench" in item.fixturenames or item.path.parent.name == "winter":
+        isolation.set_backstop(item)
+        return True
+    return None
+
+
 @pytest.fixture(autouse=True)
 def logs():
     """Every log entry of the test, as a dict."""
@@ -48,8 +56,10 @@ def logs():
 
 
 @pytest.fixture
-def bench(tmp_path):
+def bench(tmp_path, monkeypatch, request):
     """The real daemon and spool in virtual time, with cables in memory."""
+    long = request.node.get_closest_marker("long")
+    isolation.isolate(monkeypatch, isolation.LONG_TURNS if long else isolation.TURNS)
     return Bench(tmp_path)
 
 
