@@ -96,6 +96,7 @@ class ClearRoadsDriver(Driver[ClearRoadsSettings, Line]):
                     await tasks.race(self._session(), interruption.next(None))
                     announced = True
             self._streaming = False
+            self.intake.troubled |= not announced
 
     async def _session(self) -> None:
         """Ends only with NoAnswerError, when the controller is lost."""

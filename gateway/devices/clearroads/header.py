@@ -35,6 +35,7 @@ class Header:
         self._driver, self._connection, self._intake = driver, connection, intake
         self._holder, self._outage = holder, outage
         self._parameters = driver.settings.parameters
+        self._calling = asyncio.Lock()  # a call may be at another rate, where %VH would be lost
         self._attempts = 0  # they count on when the controller calls anew
 
     async def configure(self) -> None:
@@ -49,7 +50,8 @@ class Header:
             while not self._driver.context.accepting or self._holder.holding:
                 await asyncio.sleep(TICK)
             await self._intake.expect_offer()
-            self._attempts += 1
+            async with self._calling:
+                self._attempts += 1
             with self._driver.expecting(lambda line: line.kind in _ABOUT_CONFIGURATION) as inbox:
                 self._driver.wire.send(header.encode())
                 answer = await self._next_of(inbox, (Kind.ACK, Kind.NAK))
@@ -112,7 +114,8 @@ class Header:
                 looked = tasks.now()
             elif tasks.now() - max(looked, intake.heard_at) >= SUSPICIOUS_SILENCE:
                 if self._attempts < ATTEMPTS:
-                    await self._connection.check(here=intake.troubled or bool(wire.framer.pending))
+                    async with self._calling:
+                        await self._connection.check(intake.troubled or bool(wire.framer.pending))
                 looked = tasks.now()
             elif intake.flowing and intake.incomplete and not intake.reader.agreement.open:
                 wire.send(Line(Kind.POLL).encode())

@@ -209,6 +209,15 @@ async def test_after_a_power_down_noise_is_followed_by_calls_until_one_is_heard(
         await bench.cable.expect(HEADER)
 
 
+async def test_no_header_is_lost_to_a_call_at_another_rate(bench):
+    controller = asyncio.create_task(answer_slowly(bench.cable, 115200, 0))
+    async with bench.device(TWO):
+        while not times_said(bench, HEADER):
+            await asyncio.sleep(0.1)
+        controller.cancel()
+        assert (await bench.cable.hear(85)).count(HEADER) == 2
+
+
 async def test_a_controller_that_restarts_while_a_header_waits_is_found_soon(bench):
     cable = bench.cable
     async with bench.device(TWO):
