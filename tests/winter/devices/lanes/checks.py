@@ -228,7 +228,10 @@ class Audit:
                 # One that follows within a poll or two cannot be told from the first.
                 ends = [each.ended for each in queues[index:] if each.began < record.at]
                 lasted, given = [end - queue.began for end in ends], data["duration_s"]
-                if given is None and self.prompt and self._undisturbed(queue.began, record.at):
+                # On some machines a step of the clock is all that shows of a sleep.
+                stepped = abs(record.time - record.at - start.time + start.at) > 0.5
+                timed = self.prompt and not stepped and record.clock == start.clock
+                if given is None and timed and self._undisturbed(queue.began, record.at):
                     yield 6, "a queue without its duration", data, record.at
                 elif given and all(abs(given - each) > 2 * self.slack for each in lasted):
                     yield 2, "a queue's duration is wrong", f"{lasted}; {data}", record.at
