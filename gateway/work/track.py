@@ -69,7 +69,8 @@ class Track:
 
     def _was_wild(self, jump: Leg, following: Row) -> bool:
         direct, back = self._leg(jump.start, following), self._leg(jump.end, following)
-        return not direct.broken and jump.metres + back.metres > 2 * direct.metres + JUMP
+        detour = jump.metres + back.metres > 2 * direct.metres + JUMP
+        return detour and direct.broken != "unexplained"
 
     def _leg(self, start: Row, end: Row) -> Leg:
         metres, seconds = geo.distance(point_of(start), point_of(end)), end.at - start.at

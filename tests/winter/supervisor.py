@@ -90,6 +90,8 @@ class Supervisor:
             if calm and spreader and spreader.has_roles:
                 yield "no salt in a calm spell", str(report["notes"])
             return
+        if spreader.had_a_twin and not calm:  # nothing tells its total from use in an outage
+            return
         true, slack = spreader.used_kg(end) - spreader.used_kg(start), 2 * spreader.grain_kg + 5
         used = row["used_kg"]
         least, most = row.get("at_least_kg", used), row.get("at_most_kg", used)

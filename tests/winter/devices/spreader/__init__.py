@@ -37,6 +37,8 @@ class Spreader(Device):
         """Every string, each unasked %CR_SPDR, and when it was sent each %P and each %VH."""
         self.hearing = Switch(world)
         self.wild_total = None
+        self.had_a_twin = False
+        """Whether a spare has had the serial number of the controller before it."""
         self._pounds = self.choose("unit", "kg", "lb") == "lb"
         self._unit_kg = POUND if self._pounds else 1.0
         number = self.choose("numbers", "INT", "INT", "FLOAT")
@@ -123,9 +125,9 @@ class Spreader(Device):
         self.box = Box(serial, {name: self._wanted.get(name, 0) for name in names}, lacks, offset)
 
     def swap(self):
-        self._install(
-            self.rng.choice([*[f"{self.rng.randrange(10**8):08}"] * 8, self.box.serial, ""])
-        )
+        known = self.box.serial
+        self._install(self.rng.choice([*[f"{self.rng.randrange(10**8):08}"] * 8, known, ""]))
+        self.had_a_twin |= self.box.serial == known != ""
 
     def values(self):
         kind, size = self.gauges["SolidTotal"]
