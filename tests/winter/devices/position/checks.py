@@ -50,7 +50,9 @@ class Checks:
         cable = receiver.cable
         heard = (self.world.computer.recording, cable.open, cable.clean, receiver.fixed)
         self.heard, self.prompt = Spans(*heard), Spans(*heard, receiver.prompt)
-        self.timed = Spans(*heard, receiver.prompt, receiver.sky, receiver.dated)
+        self.timed = Spans(
+            *heard, receiver.prompt, receiver.sky, receiver.dated, receiver.tells_time
+        )
         self.track = [each for each in records if each.type == "gateway.position"]
         self.steps = [time for time, _, text in self.world.story if "moves the system" in text]
         self.doubts = list(self._doubts())
@@ -77,13 +79,20 @@ class Checks:
             before = self.prompt.cover(spell.start - SETTLING, spell.start - 0.001)
             overlaps = sum(o.start < spell.end and spell.start < o.end for o in self.receiver.late)
             if not (before and overlaps == 1 and self.heard.cover(spell.start, spell.end)):
-                yield spell.size, spell.start, self.timed.settled(spell.end), True
+                yield from self._until_settled(spell.size, spell.start, spell.end)
         for spell in self.receiver.leaps:
             # Nothing tells of a wrong count of leap seconds, until the receiver corrects it.
             yield abs(spell.size), spell.start, self.timed.settled(spell.end), False
             if not self.prompt.cover(spell.end - 3, spell.end + 3):  # and the step was not seen
-                until = self.timed.settled(spell.end + REMEMBERED)
-                yield abs(spell.size), spell.end - 1, until, True
+                yield from self._until_settled(
+                    abs(spell.size), spell.end - 1, spell.end + REMEMBERED
+                )
+
+    def _until_settled(self, size, start, end):
+        """Any prompt fixes put the place right. The time needs ones with a date."""
+        placed = self.prompt.settled(end)
+        yield size, start, placed, True
+        yield size, placed, self.timed.settled(end), False
 
     def _doubt(self, time, of_place):
         return sum(
@@ -160,8 +169,7 @@ class Checks:
             speed, true = place["speed_mps"], self.world.truck.at(at).speed
             if speed is None or abs(speed - true) > 5 + 2 * self._doubt(at, True):
                 yield self._find(2, "speed lost or wrong", record, f"{speed}, not {true:.1f}")
-        tells_time = ("RMC" in said or "ZDA" in said) and self.timed.cover(at - SETTLING, at)
-        if tells_time and record.clock == "unverified" and not moved:
+        if record.clock == "unverified" and self.timed.cover(at - SETTLING, at) and not moved:
             yield self._find(6, "no trusted time while fixes come", record)
 
     def _track(self):

@@ -57,6 +57,7 @@ class Receiver(Device):
         self.prompt = Switch(world)
         self.dated = Switch(world)
         """Off while its date is 1,024 weeks ahead."""
+        self.tells_time = Switch(world)
         self.late, self.leaps, self.wild, self.reckoned = [], [], [], []
         self.builds = []
         """When each receiver was fitted, and its firmware."""
@@ -86,6 +87,8 @@ class Receiver(Device):
         choose("leap seconds wrong at first", 0, 0, 0, 1, -1, 2)
         choose("parked, wanders by", 1, 4, 9)
         choose("course when parked", "none", "any")
+        if (self.gpsd or "RMC" in self._whole or "ZDA" in self._whole) != bool(self.tells_time):
+            (self.tells_time.hold if self.tells_time else self.tells_time.release)()
         self.builds.append((self.world.now, dict(self.firmware)))
 
     def settings(self):
