@@ -32,6 +32,7 @@ def render(report: dict[str, Any]) -> Iterator[str]:
     width = max(map(len, ["spool", *report["devices"], *report["uplinks"]]))
     for name, device in report["devices"].items():
         bad = f" ({counted(device['bad_frames'], 'damaged frame')})" if device["bad_frames"] else ""
+        bad += f" (wild fixes: {device['wild_fixes']})" if device.get("wild_fixes") else ""
         news = device["reason"] or device["latest"] or device["advice"] or ""
         yield printable(
             f"  {name:<{width}}  {device['state']:<7} {device['records']:>6} records  {news}{bad}"

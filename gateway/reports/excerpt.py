@@ -17,6 +17,7 @@ from gateway.position.clock import GPS_ERA
 from gateway.spool import SpoolReader
 from gateway.spool.blocks import Header
 from gateway.timeline import Dating, Row, in_order, parse
+from gateway.timeline.dating import APART
 from gateway.timeline.rows import reader_of_facts
 from gateway.timeline.spells import LANDMARKS
 from gateway.work.sieve import LOOK_AHEAD
@@ -56,8 +57,9 @@ class Excerpt:
             first = self.dating.shifted_from(first) if landmarks else first
             if first >= self.first:
                 break
-        self._until = until.timestamp() if until else math.inf
-        self._end = self.dating.resumed_after(self._until) if until else math.inf
+        self._end, self._end_time = self.dating.resumed_after(
+            until.timestamp() if until else math.inf
+        )
         reader.damaged.clear()  # what lies before the range is not missing from it
 
     def earlier(self) -> Iterator[Row]:
@@ -72,7 +74,7 @@ class Excerpt:
         horizon = math.inf
         lines = watch(self._reader.between(self.first, self._reader.last_seq))
         for row in in_order(map(self.dating.date, map(parse, lines))):
-            if row.seq >= self._end and (row.resumes or row.when >= self._until):
+            if row.seq >= self._end and (row.resumes or row.when > self._end_time - APART):
                 return
             if row.seq > self.last and (row.resumes or row.at > horizon):
                 return

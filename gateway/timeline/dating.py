@@ -5,8 +5,9 @@ spells is recorded with its size, so all spells of a run hang together, and one 
 the rest: an unverified spell takes its time from the next trusted one, or else from the last.
 
 A run with no trusted spell has only its place among the others. Its stamps are believed if they fit
-there. If not, it is placed as late as it can have been, so that it never falls into an earlier
-shift, and is marked as having no time of its own.
+there. A computer without a battery starts its clock where it stopped, which fits too well, so after
+a confirmed run they must also begin clearly later. A run that is not believed is placed as late as
+it can have been, so that it never falls into an earlier shift, and is marked as having no time.
 """
 
 import bisect
@@ -20,6 +21,7 @@ from gateway.timeline.rows import NEVER, Row
 from gateway.timeline.spells import SLACK, Run, Spell, Survey
 
 EARLIEST = datetime(2026, 1, 1, tzinfo=UTC).timestamp()  # no gateway had run before
+TICKED = 900.0  # seconds since the last run, which show that a clock went on while it was off
 APART = 0.001  # seconds between two runs that are placed side by side
 
 
@@ -62,48 +64,48 @@ class Dating:
         spell = self._spell_of(seq)
         return spell.first_seq if spell.shift else seq
 
-    def resumed_after(self, until: float) -> float:
-        """The seq from which all records come from starts and wakings at or after a time."""
-        seq = math.inf
+    def resumed_after(self, until: float) -> tuple[float, float]:
+        """The seq and the time from which all comes from starts and wakings at or after a time."""
+        found = math.inf, math.inf
         for spell in reversed(self._spells):
-            if spell.begins + NEVER * (spell.dated == "after") < until:
+            if (begins := spell.begins + NEVER * (spell.dated == "after")) < until:
                 break
             if spell.resumes:
-                seq = spell.first_seq
-        return seq
+                found = spell.first_seq, begins
+        return found
 
     def _spell_of(self, seq: int) -> Spell:
         return self._spells[max(0, bisect.bisect_right(self._starts, seq) - 1)]
 
     def _place(self, runs: list[Run]) -> None:
         """Find a time for each run that no trusted clock has dated."""
-        nexts, following = list[Run | None](), None
+        ceilings, ceiling = [], math.inf
         for run in reversed(runs):
-            nexts.append(following)
-            following = run if _is_dated(run) else following
-        floor, waiting, confirmed = -math.inf, list[Run](), None
-        for run, following in zip(runs, reversed(nexts), strict=True):
-            ceiling = following[0].begins if following else math.inf
-            lagging = any(each and each[0].shift > SLACK for each in (confirmed, following))
+            ceilings.append(ceiling)
+            ceiling = run[0].begins if _is_dated(run) else ceiling
+        floor = earliest = -math.inf
+        waiting, confirmed = list[Run](), False
+        for run, ceiling in zip(runs, reversed(ceilings), strict=True):
+            begins, ends = run[0].begins, run[-1].ends
             if _is_dated(run):
-                confirmed = run
-            elif not confirmed and EARLIEST <= run[0].begins < floor - YEAR:
+                confirmed, ends = True, max(each.ends for each in run if _has_time(each))
+            elif not confirmed and EARLIEST <= begins < floor - YEAR:
                 pass  # of two clocks that nothing confirmed, the one that is years ahead is wrong
-            elif _fits(run, floor, ceiling, lagging):
-                _move(run, max(0.0, floor - run[0].begins) + min(0.0, ceiling - run[-1].ends))
+            elif _fits(run, earliest, ceiling):
+                _move(run, max(0.0, floor - begins) + min(0.0, ceiling - ends))
+                ends = run[-1].ends
             else:
                 waiting.append(run)
+                earliest = max(floor + TICKED, ends + TICKED)
                 continue
             self._stack(waiting, floor, run[0].begins)
-            floor, waiting = (
-                [each for each in run if _has_time(each) == _is_dated(run)][-1].ends,
-                [],
-            )
+            floor, waiting = ends, []
+            earliest = floor + (TICKED if _is_dated(run) else -SLACK)
         self._stack(waiting, floor, math.inf)
 
     def _stack(self, runs: list[Run], floor: float, ceiling: float) -> None:
         lengths = [run[-1].ends - run[0].begins + APART for run in runs]
-        begins = floor + APART if ceiling == math.inf else ceiling - sum(lengths)
+        begins = max(floor + APART, -math.inf if ceiling == math.inf else ceiling - sum(lengths))
         for run, length in zip(runs, lengths, strict=True):
             _move(run, begins - run[0].begins)
             begins += length
@@ -137,15 +139,9 @@ def _has_time(spell: Spell) -> bool:
     return spell.dated in ("trusted", "corrected")
 
 
-def _fits(run: Run, floor: float, ceiling: float, lagging: bool) -> bool:
-    """A computer without a battery starts its clock where it stopped, which fits too well.
-
-    So if its clock lagged at a start nearby, a run must begin clearly later than the one before.
-    """
-    begins, ends = run[0].begins, run[-1].ends
-    if begins < EARLIEST and ceiling < math.inf:
-        return False
-    return begins >= floor + (SLACK if lagging else -SLACK) and ends <= ceiling + SLACK
+def _fits(run: Run, earliest: float, ceiling: float) -> bool:
+    never_set = run[0].begins < EARLIEST and ceiling < math.inf
+    return run[0].begins >= earliest and run[-1].ends <= ceiling + SLACK and not never_set
 
 
 def _move(run: Run, seconds: float) -> None:

@@ -88,7 +88,7 @@ def test_an_unconfirmed_clock_that_fits_is_believed(log):
 
 
 def test_a_clock_that_goes_on_from_where_it_stopped_is_not_believed(log):
-    shift(log, 0, 5, 1005, stamped=-DAY)
+    shift(log, 0, 5, 1005)
     shift(log, 1, 1005, 1505, stamped=705, fix=False)
     assert (used(log, *day(0)), used(log)) == (1000, 1500)
 

@@ -39,6 +39,9 @@ class Supervisor:
             return
         for span, before in self._overnight:
             after = self._report(*span)
+            meddled = any("moves the system clock" in text for _, _, text in world.story)
+            if meddled and not _dated(after):  # a clock that is set to a likely time is believed
+                continue
             for key in [key for key in before if key != "notes"]:
                 if before[key] != after[key]:
                     old, new = before[key], after[key]

@@ -17,6 +17,7 @@ class Span:
         """Of the rows within it."""
         self._before: Row | None = None
         self._after: Row | None = None
+        self._starts = 0
 
     @property
     def begins(self) -> float:
@@ -28,10 +29,14 @@ class Span:
 
     @property
     def blurred(self) -> bool:
-        """Whether a record near one of its ends may truly lie on the other side."""
-        near = (self._before, self.first) if self.since > -math.inf else ()
-        near_until = (self.last, self._after) if self.until < math.inf else ()
-        return any(row and not row.trusted for row in (*near, *near_until))
+        """Whether its ends, or its length, rest on times that nothing has confirmed."""
+        edges = self._before, self.first, self.last, self._after
+        one_clock = self._starts <= 1
+        near = (
+            *(() if one_clock and self.since == -math.inf else edges[:2]),
+            *(() if one_clock and self.until == math.inf else edges[2:]),
+        )
+        return any(row and not row.trusted for row in near)
 
     def pass_by(self, row: Row) -> int:
         """Negative for a row before it, zero within, and positive after."""
@@ -42,6 +47,7 @@ class Span:
         if when >= self.until:
             self._after = self._after or row
             return 1
+        self._starts += row.type == "gateway.started"
         self.first, self.last = self.first or row, row
         return 0
 

@@ -114,7 +114,7 @@ class Summary:
 
     def totals(self) -> Cells:
         odometer = self.odometer
-        driven = bool(odometer.fixes and self.records)
+        driven = bool(odometer.metres or (odometer.fixes and self.records))
         rated = driven and self.knows_spreading
         never_heard = odometer.metres and math.isclose(odometer.metres, self._spreader_unknown_m)
         spread = rated and not never_heard
