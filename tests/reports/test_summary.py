@@ -7,7 +7,7 @@ from datetime import timedelta
 import pytest
 
 from gateway.daemon.events import Stopped, Unreadable
-from gateway.devices.adec.events import Missed, Presence, WrongWay
+from gateway.devices.adec.events import Missed, Presence, Restart, WrongWay
 from gateway.devices.md30.events import Slippery
 from gateway.position.events import ClockChange, NoFix
 from gateway.records import Dropped
@@ -193,6 +193,14 @@ def test_traffic_counts_missed_vehicles_but_times_only_those_seen(log):
     keys = ("vehicles", "missed", "mean_speed_kmh", "85th_percentile_kmh", "wrong_way")
     assert [tuple(map(row.get, keys)) for row in result["traffic"]] == [(24, 4, 105, 170, 1)]
     assert [tuple(row.values()) for row in result["classes"]] == [("car", 15, 75), ("bus", 5, 25)]
+
+
+def test_a_count_of_vehicles_that_may_be_wrong_says_so(log):
+    log.add(0, "lanes", Missed(address=1, count=400, uncertain=True))
+    log.add(1, "lanes", Restart(address=2, previous_counter=9, counter=0))
+    doubt, restart = log.report()["notes"]
+    assert "detector 1: 400 missed vehicles passed only if" in doubt
+    assert "detector 2: its counter began again 1 time" in restart
 
 
 def test_many_alarms_of_one_kind_do_not_crowd_out_another(log):

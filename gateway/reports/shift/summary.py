@@ -154,6 +154,7 @@ class Summary:
         if self.spreaders and not self.odometer.fixes:
             yield "There is no track, so distances are unknown; check the `position` block."
         yield from self.road.notes()
+        yield from self.traffic.notes()
         yield from self._clock_notes()
         yield from self.alarms.notes()
 

@@ -1,12 +1,14 @@
 """Vehicles by detector and by class."""
 
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from gateway.reports.shift.measures import KMH, PERCENT, Quantity
 from gateway.reports.shift.series import Series
 from gateway.reports.shift.tables import Cells, Table
 from gateway.timeline import Row
+from gateway.units import counted
 
 
 @dataclass
@@ -14,6 +16,9 @@ class _Lane:
     speeds: Counter[int] = field(default_factory=Counter)
     """How many vehicles had each speed, which is one byte."""
     missed: int = 0
+    uncertain: int = 0
+    """Of the missed ones."""
+    restarts: int = 0
     wrong_way: int = 0
     queues: int = 0
 
@@ -61,10 +66,26 @@ class Traffic:
                 self.series.add(row.time, 1)
             case "adec.missed":
                 lane.missed += data["count"]
+                lane.uncertain += data["count"] * data.get("uncertain", False)
+            case "adec.restart":
+                lane.restarts += 1
             case "adec.wrong_way":
                 lane.wrong_way += 1
             case "adec.queue":
                 lane.queues += data["state"] == "start"
+
+    def notes(self) -> Iterator[str]:
+        for name, lane in sorted(self._lanes.items()):
+            if lane.uncertain:
+                yield (
+                    f"{name}: {counted(lane.uncertain, 'missed vehicle')} passed only if the "
+                    "detector was not replaced meanwhile."
+                )
+            if lane.restarts:
+                yield (
+                    f"{name}: its counter began again {counted(lane.restarts, 'time')}, so more "
+                    "vehicles may have passed than are counted."
+                )
 
     def tables(self) -> list[Table]:
         lanes: list[Cells] = [
