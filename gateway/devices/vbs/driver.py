@@ -167,6 +167,7 @@ class VbsDriver(Driver[VbsSettings, Packet]):
                 if self.context.memory.get("complaint") != str(error):
                     self.context.memory["complaint"] = str(error)
                     self.log.info("the interlock's clock was not checked", reason=str(error))
+                await asyncio.sleep(LATE_REPLY)  # a late time must not pass for the next check's
             waits = [] if trusted else [self._await_trust()]
             await tasks.race(tasks.wait(self._check_due, pause), *waits)
             if self._check_due.is_set():

@@ -145,7 +145,7 @@ async def test_a_check_that_fails_is_soon_repeated(bench):
     async with bench.device(f"{VBS}, crc: arc-le"):
         await bench.cable.hear(12)
         bench.simulate(VbsSimulator, events="30")
-        await asyncio.sleep(15)
+        await asyncio.sleep(20)
     assert bench.values("vbs.information", "serial") == ["S00017"]
 
 
@@ -156,3 +156,12 @@ async def test_a_fast_clock_that_has_passed_the_end_of_daylight_saving_gains_no_
         await bench.cable.expect(ASK_TIME)
         bench.cable.send(message(19, b"0327-11-07,02:01:40"))
         assert (await pending)["drift_s"] == 400
+
+
+async def test_nothing_is_asked_while_replies_to_a_failed_check_may_still_come(bench):
+    async with bench.device(f"{VBS}, crc: arc-le"):
+        for _ in range(3):
+            await bench.cable.expect(ASK_INFORMATION)
+        bench.cable.send(event(with_code(1)))
+        assert await bench.cable.hear(9) == ACK
+        await bench.cable.expect(ASK_INFORMATION, within=2)
