@@ -145,7 +145,7 @@ class Spreading:
     def _read_totals(self, string: _String) -> None:
         row, (values, stored), spell, controller, surface = string
         serial = self._controller.serial.strip("0") if self._controller else None
-        idle = self._rates(values) == ()
+        idle = None if (rates := self._rates(values)) is None else not rates
         for name, meaning in self.meanings.items():
             value = number(values.get(name))
             if meaning.is_total and value is not None and value >= 0:

@@ -58,8 +58,8 @@ class Reading(NamedTuple):
     serial: str | None = None
     """Blank if the controller has none, so that a spare could not be told from it."""
     surface: str | None = None
-    idle: bool = False
-    """Whether every rate is known to be zero."""
+    idle: bool | None = None
+    """Whether every rate is zero, if the rates are known."""
 
 
 class Step(NamedTuple):
@@ -90,6 +90,7 @@ class Total:
         """Whether the total has not changed since its controller's first value."""
         self._stray: Reading | None = None
         self._stray_since = 0.0
+        self._zero_after_outage = False
         self._steps: deque[tuple[int, float]] = deque(maxlen=RECENT)
 
     @property
@@ -132,7 +133,10 @@ class Total:
             most = value if could_be_new and step.most is not None else step.most
             return [step._replace(after_zero=True, most=most)]
         moved = self._commit(last, stray, stray)
-        return [moved, self._step(stray, reading, following)]
+        step = self._step(stray, reading, following)
+        if not stray.value and value >= last.value:  # the zero may have been a boot all the same
+            step = step._replace(least=min(step.least, value - last.value))
+        return [moved, step]
 
     def _step(self, last: Reading, reading: Reading, following: float | None) -> Step:
         value, watched = reading.value, reading.spell == last.spell
@@ -169,8 +173,9 @@ class Total:
             return bool(first.size and reading.value <= first.size < first.value)
         if reading.value <= self._flow(0):
             return False
-        unspread = first.idle and reading.idle and first.spell == reading.spell
-        return unspread or first.stored or reading.value > LEAP * ahead > 0
+        unspread = bool(first.idle and reading.idle) and first.spell == reading.spell
+        rated = reading.idle is not None and reading.value > self._lagged(self._seconds(reading))
+        return unspread or rated or first.stored or reading.value > LEAP * ahead > 0
 
     def _rise(self, step: Step, last: Reading, amount: float, usual: float, ahead: float) -> Step:
         """Judge whether a spreader can have used so much."""
@@ -182,7 +187,7 @@ class Total:
         oversize = reading.size and last.value <= reading.size < reading.value
         if (
             amount > limit
-            or (sudden and amount > flow + DUMP * self._per_kg)
+            or (sudden and amount > self._lagged(seconds))
             or (oversize and amount > REACH * max(usual, ahead))
         ):
             return self._hold(step._replace(kind="stray"))
@@ -192,8 +197,8 @@ class Total:
         elsewhere = not self._live or self._live.controller != reading.controller
         live = step.watched and not (last.stored or reading.stored)
         unwatched = not live and (reading.serial == "" or amount > DUMP * self._per_kg)
-        sure = not (from_zero or elsewhere or unwatched)
-        if step.watched and not from_zero:
+        sure = not (from_zero or elsewhere or unwatched or amount > flow)
+        if step.watched and not from_zero and amount <= flow:
             self._steps.append((self._count, amount))
         whole_turn = min(reading.value, reading.size or math.inf)
         began_again = step.kind == "use" and whole_turn <= min(flow, load)
@@ -216,7 +221,10 @@ class Total:
             return abs(value - last.value) <= abs(value - stray.value)
         top = math.floor(last.size) + 1 - last.value if last.size else 0
         rolls_over = 0 < top <= reach and stray.spell == last.spell
-        return rolls_over or (last.value > reach and value >= max(last.value - reach, reach))
+        if value < last.value:
+            return rolls_over or (last.value > reach and value >= max(last.value - reach, reach))
+        booting = stray.stored or self._zero_after_outage
+        return (booting or last.value > reach) and value - last.value <= max(last.value, reach)
 
     def _stands(self, stray: Reading, reading: Reading) -> bool:
         if reading.spell != stray.spell or reading.stored:
@@ -233,6 +241,7 @@ class Total:
 
     def _hold(self, step: Step) -> Step:
         self._stray, self._stray_since = step.reading, step.reading.row.at
+        self._zero_after_outage = not step.watched
         return step
 
     def _accept(self, step: Step) -> Step:
@@ -255,3 +264,7 @@ class Total:
 
     def _flow(self, seconds: float) -> float:
         return FASTEST * self._per_kg * (seconds + LAG)
+
+    def _lagged(self, seconds: float) -> float:
+        """The most by which a total can rise in this time, even if it had fallen behind."""
+        return self._flow(seconds) + DUMP * self._per_kg

@@ -68,6 +68,7 @@ WILD = 4_294_967_295
         ([1000, 1100, 9000, 1200, 1300], 300, "1 value out of line"),
         ([1000, 1100, 900_000, RESTART, 1200], 200, "1 value out of line"),
         ([5000, 5010, 37, 5020, 5030], 30, "1 value out of line"),
+        ([300, 550, OUTAGE, [0, 0], 700, 710], 410, None),
         ([0, 48_000, 48_100], 100, "1 value out of line"),
         ([0, 3000, 3005], 5, "1 value out of line"),
         ([1000, 1010, 7000, 7010], 20, "jumped 1 time"),
@@ -87,10 +88,11 @@ def test_only_what_a_spreader_can_have_used_counts(log, values, used, note):
     assert all(note in each for each in notes)
 
 
-def test_a_first_total_of_zero_is_a_boot_if_it_rises_while_nothing_is_spread(log):
+@pytest.mark.parametrize(("rate", "total"), [(0, 500), (70, 3000)])
+def test_a_first_total_of_zero_is_a_boot_if_the_rate_cannot_explain_its_rise(log, rate, total):
     log.roles(0, 9999, Total=TOTAL, Rate=("solid_rate", None))
     log.string(1, Total=0, Rate=0)
-    log.string(2, Total=3000, Rate=0)
+    log.string(2, Total=total, Rate=rate)
     assert log.report()["material"][0]["used_kg"] == 0
 
 
