@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import contextlib
 import json
 import traceback
 from collections import deque
@@ -85,7 +86,8 @@ class Process:
         try:
             self.daemon = Daemon(self._world.config, clock=clock, opener=self._open, writer=self)
             self._watch_stamps(self.daemon.stamper)
-            await self.daemon.run(until=self._stop.wait())
+            with contextlib.closing(self._stop.wait()) as stopped:  # it may never be awaited
+                await self.daemon.run(until=stopped)
             self.clean_stop = self.end is None
         except Exception as error:
             if self.end is None and not isinstance(error, SpoolError):  # as on a stalled disk
