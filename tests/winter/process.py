@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import contextlib
 import json
 import traceback
 from collections import deque

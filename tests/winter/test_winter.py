@@ -9,7 +9,7 @@ import pytest
 from tests.support.needs import ROOT
 
 WINTERS = {
-    "": "1-6",
+    "": "1-6,57",
     "--only spreader": "3,16,37,45,92,102,127,174,185",
     "--only spreader --shifts 5": "83",
     "--only spreader --shifts 7": "179,196,207,241,280,297,321,322",
@@ -19,6 +19,14 @@ WINTERS = {
     "--only road": "5,8,138,174",
     "--only interlock --only barrier": "4,7,37,113,562",
 }
+ACKNOWLEDGES_AT_ONCE = """
+import asyncio, multiprocessing
+from gateway.daemon.context import DeviceContext
+from tests.winter.__main__ import main
+DeviceContext.stored = lambda _: asyncio.sleep(0)
+multiprocessing.set_start_method("fork")
+main()
+"""
 
 
 def winter(arguments, hashes="0"):
@@ -41,9 +49,7 @@ def test_a_winter_replays_exactly(seed):
 
 
 def test_a_fault_in_the_product_is_found_and_told_in_a_few_lines():
-    fault = "from gateway.daemon.context import DeviceContext as C; import asyncio; "
-    fault += "C.stored = lambda _: asyncio.sleep(0); from tests.winter.__main__ import main; main()"
-    command = [sys.executable, "-c", fault, "--seeds", "3", "--only", "spreader"]
+    command = [sys.executable, "-c", ACKNOWLEDGES_AT_ONCE, "--seeds", "2", "--only", "spreader"]
     result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert (result.returncode, "FAILS rule 1" in result.stdout) == (1, True)
     assert len(result.stdout.splitlines()) < 20

@@ -57,6 +57,7 @@ def _deterministic(world, verbose):
         pass
 
     def tell(logger, level, entry):
+        entry.pop("spool", None)  # its folder is another each time
         world.tell(entry.pop("device", "daemon"), f"logs: {entry.pop('event')} {entry or ''}")
         raise structlog.DropEvent
 

@@ -199,6 +199,8 @@ class ClearRoadsDriver(Driver[ClearRoadsSettings, Line]):
                 await self.intake.expect_answer(custom)
             try:
                 for _ in range(ATTEMPTS):
+                    if mask:
+                        self.intake.masked_until = tasks.now() + POLL_TIMEOUT
                     reply = await self.ask(request.encode(), answers, POLL_TIMEOUT)
                     if reply != Line(Kind.NAK) and (reply or custom):
                         break

@@ -43,6 +43,8 @@ class Intake:
         self.request = CustomRequest(context.state)
         self.mask = ""
         """That of a %E whose answer has not come. Its empty fields need not be unchanged."""
+        self.masked_until = -math.inf
+        """Until then it may still come, although another string has passed for it."""
         self.latest: Event | None = None
         """What the last string became."""
         self.heard_at = tasks.now()
@@ -171,7 +173,7 @@ class Intake:
         if (self.request.asked or self.request.names) and (answer := self._answer(line)):
             self.reader.running.doubt()  # the controller may count these values as reported
             return [answer]
-        if self.mask and line.kind == Kind.LIVE:
+        if line.kind == Kind.LIVE and (self.mask or at < self.masked_until):
             self.reader.running.doubt()
             if fills(line, self.mask):
                 self.mask = ""

@@ -80,6 +80,7 @@ class Sensor:
         laps = max(0, round((due - skipped) / NUMBERS))
         may_have_lapped = analyses >= skipped + NUMBERS  # each reading takes an analysis
         follows = self._streams and number == (self.number + 1) % NUMBERS
+        booted = self.interrupted and not raw.analysis_count  # so it follows only by chance
         if (
             last.unit != self.unit
             or (self._ready and raw.status & NOT_READY)
@@ -88,7 +89,7 @@ class Sensor:
         ):
             self.restarts, self.paced = self.restarts + 1, False
             count, estimated = round(due), True
-        elif follows and not (laps and may_have_lapped):
+        elif follows and not (laps and may_have_lapped) and not booted:
             return None  # however late: the link has held it up
         elif self.interrupted or (self._streams and not self.in_step) or (too_many and due > 1):
             count, estimated = round(due), True

@@ -161,3 +161,14 @@ def test_a_recording_marks_the_values_that_follow_noise():
     lines = string("ST", "1|2"), string("ST", "|3"), NOISE, string("ST", "|4")
     events = decoded(ClearRoadsDecoder, *layout(2, (1, "A"), (2, "B")), *lines)
     assert [data["stale"] for kind, data in events if kind == "clearroads.event"] == [[], [], ["A"]]
+
+
+async def test_an_answer_to_a_poll_of_some_fields_is_doubted_after_a_string_passed_for_it(bench):
+    async with bench.device(TWO):
+        await configure(bench.cable)
+        await asyncio.sleep(1)
+        polling = asyncio.create_task(bench.send("poll-fields", names="A"))
+        await bench.cable.expect(b"%E")
+        await deliver(bench.cable, string("ST", "5|6"), string("ST", "5|"))
+        await polling
+    assert vouched(bench)[-2:] == [{"A": 5, "B": 6}, {"A": 5}]
