@@ -80,16 +80,17 @@ class Sensor:
         laps = max(0, round((due - skipped) / NUMBERS))
         may_have_lapped = analyses >= skipped + NUMBERS  # each reading takes an analysis
         follows = self._streams and number == (self.number + 1) % NUMBERS
-        booted = self.interrupted and not raw.analysis_count  # so it follows only by chance
+        booted = due > 1 and not raw.analysis_count  # its number may follow, by chance
         if (
             last.unit != self.unit
             or (self._ready and raw.status & NOT_READY)
+            or booted
             or (went_back and (skipped or due > 1))
             or (too_many and number <= due + 1)  # a stream from boot counts from zero
         ):
             self.restarts, self.paced = self.restarts + 1, False
             count, estimated = round(due), True
-        elif follows and not (laps and may_have_lapped) and not booted:
+        elif follows and not (laps and may_have_lapped):
             return None  # however late: the link has held it up
         elif self.interrupted or (self._streams and not self.in_step) or (too_many and due > 1):
             count, estimated = round(due), True
