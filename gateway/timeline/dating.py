@@ -22,6 +22,7 @@ from gateway.timeline.spells import SLACK, Run, Spell, Survey
 
 EARLIEST = datetime(2026, 1, 1, tzinfo=UTC).timestamp()  # no gateway had run before
 TICKED = 900.0  # seconds since the last run, which show that a clock went on while it was off
+WRONG_DATE = 43_200.0  # seconds; a receiver that steps so far to the system clock was wrong
 APART = 0.001  # seconds between two runs that are placed side by side
 
 
@@ -118,6 +119,9 @@ def _join(run: Run) -> None:
     """Shift each unverified spell into line with the trusted one that dates it."""
     anchor = None
     for spell in reversed(run):
+        if anchor and anchor.agrees and spell.trusted and not spell.shift:
+            step = anchor.stepped - spell.stepped
+            spell.trusted = not (step < -WRONG_DATE or (step > WRONG_DATE and _all_explained(run)))
         anchor = spell if spell.trusted else anchor
         if anchor and not spell.trusted:
             spell.shift, spell.dated = anchor.shift + anchor.stepped - spell.stepped, "corrected"
@@ -129,6 +133,10 @@ def _join(run: Run) -> None:
     if not _is_dated(run):  # whoever stepped the clock last probably set it right
         for spell in run:
             spell.shift = run[-1].stepped - spell.stepped
+
+
+def _all_explained(run: Run) -> bool:
+    return all(spell.explained for spell in run)
 
 
 def _is_dated(run: Run) -> bool:

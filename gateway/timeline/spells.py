@@ -34,6 +34,8 @@ class Spell:
     """The sum of the run's steps so far, without the time that passed in sleep."""
     explained: bool = True
     """False if the step before it may have been a sleep."""
+    agrees: bool = False
+    """Whether the system clock says the same."""
     shift: float = 0.0
     """From the stamps to the best time."""
     dated: Dated = "trusted"
@@ -103,6 +105,7 @@ class Survey:
             self._begin(row, offset)  # which undoes the step back that `_wake` has counted
         else:
             self._begin(row, offset - row.slept, resumes=row.resumes).explained = not unaware
+        self.runs[-1][-1].agrees = abs(row.data["system_offset_s"]) < SLACK
         self._coasting = None
 
     def _wake(self, before: Row, after: Row, slept: float) -> None:

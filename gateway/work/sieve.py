@@ -72,15 +72,17 @@ class Sieve:
 
     def _pass_on(self, reading: Reading) -> Iterator[Step]:
         last = self.total.last
-        if last is None or reading.value == last.value:
+        if reading.value < 0:
+            yield self.total.leave_out(reading)
+        elif last is None or reading.value == last.value:
             self._left_out = None
             yield from self.total.take(reading)
         elif reading.value != self._left_out:
             following = self._following(reading)
-            if last.controller == reading.controller and self._lone(last, reading, following):
+            same = last.controller == reading.controller
+            if same and reading.value and self._lone(last, reading, following):
                 self._left_out = reading.value
-                if reading.value:  # a zero is only a controller that boots
-                    yield self.total.leave_out(reading)
+                yield self.total.leave_out(reading)
             else:
                 self._left_out = None
                 yield from self.total.take(reading, following)
@@ -89,7 +91,7 @@ class Sieve:
         for each in self._held:
             if each.row.at - reading.row.at > LOOK_AHEAD or each.controller != reading.controller:
                 break
-            if each.value != reading.value and (reading.stored or not each.stored):
+            if 0 <= each.value != reading.value and (reading.stored or not each.stored):
                 return each.value
         return None
 

@@ -39,6 +39,7 @@ class Amount(NamedTuple):
     surface: str | None = None
     after_zero: bool = False
     """Whether it settles what a total of zero was."""
+    may_be_reset: bool = False
     current: bool = False
     """Whether all use up to `row` is now known."""
 
@@ -148,7 +149,7 @@ class Spreading:
         idle = None if (rates := self._rates(values)) is None else not rates
         for name, meaning in self.meanings.items():
             value = number(values.get(name))
-            if meaning.is_total and value is not None and value >= 0:
+            if meaning.is_total and value is not None:
                 if (name, meaning) not in self._sieves:
                     metric = materials.in_metric(meaning.unit)
                     self._sieves[name, meaning] = Sieve(Total(metric and metric.size))
@@ -167,5 +168,6 @@ class Spreading:
             placed=step.watched and not reading.stored and reading.row.position is not None,
             surface=reading.surface,
             after_zero=step.after_zero,
+            may_be_reset=step.may_be_reset,
             current=not reading.stored and step.kind not in ("zero", "stray", "wild"),
         )

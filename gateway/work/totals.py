@@ -4,7 +4,7 @@ A total mostly rises by what was used. But it also rolls over, is reset or set b
 while its controller boots, comes out wild, or is suddenly another controller's, and nothing says
 which. So a value that does not follow from the last is a *stray*, and counts for nothing until the
 next change shows what it was: a total that goes on from the stray has really moved, and one that
-goes on from where it was has not.
+goes on from where it was has not. Even after it has moved, a leap back to where it was undoes that.
 
 Each step has the likeliest amount, and the least and the most that it can have been. In doubt the
 smaller amount is the likeliest. Nothing is remembered for more than MEMORY readings, so a total
@@ -32,7 +32,7 @@ LOAD = 20_000.0  # on the largest truck
 DUMP = 1000.0  # what a total that lags may make up at once
 LAG = 20.0  # seconds by which a total may lag
 LONGEST = 4 * 3600.0  # seconds of spreading that an outage of unknown length may hide
-COARSE = 1000.0  # in the total's own units, never too much for a load
+COARSE = 100.0  # in the total's own units; from zero, never too much for a load
 
 Kind = Literal[
     "first", "use", "rollover", "reset", "leap", "zero", "stray", "wild", "set", "other controller"
@@ -74,6 +74,8 @@ class Step(NamedTuple):
     watched: bool = False
     """Whether no string was lost on the way."""
     after_zero: bool = False
+    may_be_reset: bool = False
+    """Whether a total that is taken to have come back could as well have been used up to there."""
 
 
 class Total:
@@ -91,6 +93,8 @@ class Total:
         self._stray: Reading | None = None
         self._stray_since = 0.0
         self._zero_after_outage = False
+        self._former: tuple[int, Reading] | None = None
+        """The total before it last fell or was set, and the count of readings then."""
         self._steps: deque[tuple[int, float]] = deque(maxlen=RECENT)
 
     @property
@@ -120,23 +124,45 @@ class Total:
                 return []
             self._steps.clear()
             return [self._accept(Step("other controller", reading, self._heard, most=None))]
+        if step := self._return(last, reading):
+            return [step]
+        if stray and not stray.value and reading.size and last.value <= reading.size < value:
+            return [self.leave_out(reading)]  # it says nothing of what the zero was
         if stray is None:
             return [self._step(last, reading, following)]
         if value == stray.value:
             return [self._commit(last, stray, reading)] if self._stands(stray, reading) else []
         if self._comes_back(last, stray, value):
             self._stray = None
+            from_zero = self._could_be_from_zero(last, reading)
             step = self._step(last, reading, following)
             if stray.value:
                 return [self.leave_out(stray), step]
-            could_be_new = last.value <= value <= self._flow(self._seconds(reading))
-            most = value if could_be_new and step.most is not None else step.most
-            return [step._replace(after_zero=True, most=most)]
+            return [_or_from_zero(step, from_zero)._replace(after_zero=True)]
         moved = self._commit(last, stray, stray)
         step = self._step(stray, reading, following)
         if not stray.value and value >= last.value:  # the zero may have been a boot all the same
             step = step._replace(least=min(step.least, value - last.value))
         return [moved, step]
+
+    def _return(self, last: Reading, reading: Reading) -> Step | None:
+        """If the total has leapt back to where it was before it fell, the rest of the way."""
+        if not self._former or self._count - self._former[0] > MEMORY:
+            return None
+        former, value, reach = self._former[1], reading.value, REACH * self.usual
+        rise = value - former.value
+        if not (0 <= rise <= max(former.value, reach) and rise + reach < abs(value - last.value)):
+            return None
+        if last.value > former.value or rise > self._flow(self._seconds(reading)):
+            return None
+        self._former = None
+        rest = max(0.0, rise - last.value)  # what it rose by in between has been counted
+        step = Step("wild", reading, self._heard, rest, most=None)
+        return self._accept(_or_from_zero(step, self._could_be_from_zero(former, reading)))
+
+    def _could_be_from_zero(self, former: Reading, reading: Reading) -> bool:
+        possible = min(self._flow(self._seconds(reading)), LOAD * self._per_kg)
+        return former.value <= reading.value <= possible
 
     def _step(self, last: Reading, reading: Reading, following: float | None) -> Step:
         value, watched = reading.value, reading.spell == last.spell
@@ -146,7 +172,7 @@ class Total:
         ahead = following - value if following is not None and following > value else 0
         usual = self.usual
         if self._untried and self._was_booting(last, reading, ahead):
-            most = value if not last.value and value <= self._flow(self._seconds(reading)) else 0.0
+            most = min(value, self._flow(self._seconds(reading))) if watched else None
             return self._accept(step._replace(kind="wild", most=most))
         if value > last.value:
             return self._rise(step, last, value - last.value, usual, ahead)
@@ -159,7 +185,8 @@ class Total:
             if 0 < top <= near:
                 step = self._rise(step._replace(kind="rollover"), last, top + value, usual, ahead)
                 return step if watched else step._replace(least=min(step.least, value))
-            if not (watched and reach) or value <= max(reach, NEAR_ZERO * last.value):
+            near_zero = max(reach, 0 if following is None else NEAR_ZERO * last.value)
+            if not (watched and reach) or value <= near_zero:
                 step = self._rise(step._replace(kind="reset"), last, value, usual, ahead)
                 return self._with_hidden_use(step, last) if step.kind == "reset" else step
         wavers = watched and (reading.stored or last.value - value <= reach)
@@ -173,14 +200,14 @@ class Total:
             return bool(first.size and reading.value <= first.size < first.value)
         if reading.value <= self._flow(0):
             return False
-        unspread = bool(first.idle and reading.idle) and first.spell == reading.spell
+        unspread = bool(first.idle and reading.idle) or first.spell != reading.spell
         rated = reading.idle is not None and reading.value > self._lagged(self._seconds(reading))
         return unspread or rated or first.stored or reading.value > LEAP * ahead > 0
 
     def _rise(self, step: Step, last: Reading, amount: float, usual: float, ahead: float) -> Step:
         """Judge whether a spreader can have used so much."""
         reading, seconds = step.reading, self._seconds(step.reading)
-        flow, load = self._flow(seconds), max(LOAD * self._per_kg, COARSE)
+        flow, load = self._flow(seconds), max(LOAD * self._per_kg, 0 if last.value else COARSE)
         same_one = step.kind == "use" and last.value and (step.watched or reading.serial)
         limit = load + STEADIEST * self._per_kg * seconds if same_one and seconds else load
         sudden = amount > flow and amount > LEAP * max(usual, ahead) > 0
@@ -248,18 +275,26 @@ class Total:
         reading, last = step.reading, self._last
         unchanged = last is not None and last.value == reading.value
         self._untried = step.kind in ("first", "other controller") or (self._untried and unchanged)
+        if last and step.kind in ("reset", "set") and not self._is_within_former(last):
+            self._former = self._count, last
+        elif step.kind == "other controller":
+            self._former = None
         self._last, self._last_count, self._stray = reading, self._count, None
         if not reading.stored:
             self._live = reading
         return step
+
+    def _is_within_former(self, last: Reading) -> bool:
+        """Whether the total has stayed near zero since it last fell."""
+        return bool(self._former and last.value <= NEAR_ZERO * self._former[1].value)
 
     def _seconds(self, reading: Reading) -> float:
         """The longest that can have passed since the total was last known."""
         before, after = self._live, reading.row
         if before and before.spell == reading.spell:
             return abs(after.at - before.row.at)
-        if before and before.row.trusted and after.trusted:
-            return abs(after.when - before.row.when)
+        if before and not {before.row.dated, after.dated} & {"between", "after"}:
+            return after.when - before.row.when if after.when >= before.row.when else LONGEST
         return LONGEST
 
     def _flow(self, seconds: float) -> float:
@@ -268,3 +303,8 @@ class Total:
     def _lagged(self, seconds: float) -> float:
         """The most by which a total can rise in this time, even if it had fallen behind."""
         return self._flow(seconds) + DUMP * self._per_kg
+
+
+def _or_from_zero(step: Step, could_be: bool) -> Step:
+    most = None if step.most is None else step.reading.value
+    return step._replace(most=most, may_be_reset=True) if could_be else step

@@ -10,6 +10,8 @@ from gateway.position.settings import TrackSettings
 from gateway.timeline import Row
 
 FASTEST = 70.0  # m/s; a longer leg is the receiver's mistake
+CREEPING = 2.0  # m/s; a parked receiver may show this much,
+WANDERING = 30.0  # and stray by so many metres
 JUMP = 100.0  # metres that a leg may have however short its time, since sentences come in bursts
 
 
@@ -21,6 +23,8 @@ class Leg(NamedTuple):
     """The last so many seconds of it; a truck that sets off has stood for the rest."""
     broken: Literal["outage", "unexplained"] | None
     """If set, only the ends are known. An outage has a record of its own."""
+    wandered: float = 0.0
+    """Metres that are taken for a parked receiver's wandering, but may have been crept."""
 
     @property
     def span(self) -> tuple[float, float]:
@@ -82,8 +86,9 @@ class Track:
 
         before, after = start.data["speed_mps"], end.data["speed_mps"]
         fastest = max(before or 0, after or 0, metres / seconds if seconds > 0 else 0)
-        if fastest < MOVING and end.data["reason"] != "distance":  # a parked receiver wanders
-            return Leg(start, end, 0, 0, None)
+        crept = min(before or 0, after or 0) >= MOVING / 2 or end.data["reason"] == "distance"
+        if (fastest < CREEPING and metres < WANDERING) or (fastest < MOVING and not crept):
+            return Leg(start, end, 0, 0, None, metres)
         if before is not None and before < MOVING <= (after or 0):
             seconds = min(seconds, 2 * metres / after)  # as if it sped up evenly
         elif seconds > 3 * self._settings.every:  # it went out of sight, and not far

@@ -62,7 +62,7 @@ class Logbook:
     def step(self, second, by, source="gps", old=False, **more):
         change = {"source": source, "previous": self._source, "offset_s": by, "system_offset_s": 0}
         self._source = source
-        self.add(second, "gateway", (OldClockChange if old else ClockChange)(**change, **more))
+        self.add(second, "gateway", (OldClockChange if old else ClockChange)(**change | more))
 
     def layout(self, second, serial, size=999_999):
         names = {"manufacturer": "", "model": "", "firmware": "", "serial": serial}

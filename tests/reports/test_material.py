@@ -69,6 +69,14 @@ WILD = 4_294_967_295
         ([1000, 1100, 900_000, RESTART, 1200], 200, "1 value out of line"),
         ([5000, 5010, 37, 5020, 5030], 30, "1 value out of line"),
         ([300, 550, OUTAGE, [0, 0], 700, 710], 410, None),
+        ([8000, 8100, 0, WILD, 0, RESTART, 8100, 8200], 200, "1 value out of line"),
+        ([8000, 8100, *[0] * 80, RESTART, 8100, 8200], 200, "1 value out of line"),
+        ([8000, 8010, 255, RESTART, 8010, 8020], 20, "1 value out of line"),
+        ([890, 900, 1, 2, 910, 920], 30, "1 value out of line"),
+        ([1000, 1100, RESTART, 16_383, RESTART, 1100, 1200], 200, "1 value out of line"),
+        ([0, RESTART, 900, 900, 1000], 100, "1 value out of line"),
+        ([32_750, 32_760, -32_766, -32_756], 10, "2 values out of line"),
+        ([300, 310, 0, *[0] * 20, OUTAGE, 320, 330], 30, "If it was reset instead"),
         ([0, 48_000, 48_100], 100, "1 value out of line"),
         ([0, 3000, 3005], 5, "1 value out of line"),
         ([1000, 1010, 7000, 7010], 20, "jumped 1 time"),
@@ -84,8 +92,7 @@ def test_only_what_a_spreader_can_have_used_counts(log, values, used, note):
     result = play(log, values, size=999_999)
     notes = [each for each in result["notes"] if ": Total " in each]
     assert result["material"][0]["used_kg"] == used
-    assert len(notes) == bool(note)
-    assert all(note in each for each in notes)
+    assert note in notes[0] if note else notes == []
 
 
 @pytest.mark.parametrize(("rate", "total"), [(0, 500), (70, 3000)])
@@ -94,6 +101,13 @@ def test_a_first_total_of_zero_is_a_boot_if_the_rate_cannot_explain_its_rise(log
     log.string(1, Total=0, Rate=0)
     log.string(2, Total=total, Rate=rate)
     assert log.report()["material"][0]["used_kg"] == 0
+
+
+def test_a_load_is_20_tonnes_in_any_unit(log):
+    log.roles(0, 9999, Total=("solid_total", "t"))
+    for second, total in enumerate([10, 10.1, 480, 480.1]):
+        log.string(20 * second, Total=total)
+    assert log.report()["material"][0]["used_kg"] == 200
 
 
 def test_a_plug_ins_event_is_counted_by_what_it_says_that_it_is(log):

@@ -211,6 +211,30 @@ def test_a_system_clock_that_goes_wrong_after_ntp_is_lost_is_put_right(log):
     assert log.report(*day(0))["last_record"] == clock(30)
 
 
+@pytest.mark.parametrize("system_offset", [0, 9999])
+def test_a_receivers_wrong_date_is_put_right_if_the_system_clock_bears_that_out(log, system_offset):
+    ahead = 1000 * DAY
+    log.boot(0)
+    log.step(ahead + 5, ahead)
+    log.roles(ahead + 5, Total=TOTAL)
+    log.string(ahead + 10, Total=100)
+    log.string(ahead + 20, Total=150)
+    log.step(25, -ahead, system_offset_s=system_offset)
+    log.string(30, Total=160)
+    warned = "A trusted clock leapt" in " ".join(log.report(*day(0))["notes"])
+    assert (used(log, *day(0)), warned) == ((10, True) if system_offset else (60, False))
+
+
+@pytest.mark.parametrize(
+    ("speed", "norths", "bounds"), [(0.8, [0, 48, 96], [0.096] * 2), (1.2, [0, 12, 2], [0, 0.022])]
+)
+def test_creeping_is_driving_and_wandering_is_not(log, speed, norths, bounds):
+    for number, north in enumerate(norths):
+        log.fix(number * 60, north, speed)
+    totals = log.report()["totals"]
+    assert [totals["distance_driven_km"], totals["distance_at_most_km"]] == bounds
+
+
 def test_an_old_spools_date_of_2046_is_put_right(log):
     log.boot(0)
     log.step(10, 0, old=True)

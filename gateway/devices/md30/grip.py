@@ -19,6 +19,7 @@ from gateway.records import Stamp
 
 DELIVERY_SLACK = 2.0  # seconds by which a link may delay or bunch readings
 GLIMPSES = 4  # of the road between long blind spells; this many that agree are no blip
+MOSTLY = 3  # low readings outweigh one that is only a little better
 OUT_OF_SIGHT = 1800.0  # longer than any restart or swap, and shorter than a night
 LOOK_INTERVAL = 30.0  # between savings of the time at which an alarm still stood
 
@@ -32,15 +33,18 @@ class GripWatch:
         self._began: float | None = None
         self._known_at = -math.inf
         self._crossed: float | None = None
-        """Since when every known grip has been past the limit."""
+        """Since when grip has been past the limit."""
         self._in_view_since = 0.0
-        self._glimpses = self._readings = 0
+        self._glimpses = self._readings = self._credit = 0
 
     @classmethod
     def already_slippery(cls, limits: SlipperySettings, grip: float, interval: float = 0.0) -> Self:
         watch = cls(limits, interval)
         watch.slippery, watch.lowest = True, grip
         return watch
+
+    def forget_beginning(self) -> None:
+        self._began = None
 
     def interrupt(self) -> None:
         """Grip is unknown for a while, so the time to hold starts again."""
@@ -53,12 +57,16 @@ class GripWatch:
             return None
         clear_above = limits.clear_above or round(limits.below + 0.1, 6)
         past_limit = grip > clear_above if self.slippery else grip < limits.below
-        self.lowest = min(self.lowest, grip) if self.slippery or past_limit else math.inf
+        under_way = self.slippery or self._crossed is not None
+        self.lowest = min(self.lowest, grip) if under_way else grip
         if not past_limit:
-            self._crossed = None
+            self._credit -= MOSTLY
+            if self.slippery or grip > clear_above or self._credit < 0:
+                self._crossed = None
             return None
         if self._crossed is None:
-            self._crossed, self._known_at, self._glimpses = at, -math.inf, 0
+            self._crossed, self._known_at, self._glimpses, self._credit = at, -math.inf, 0, 0
+        self._credit += 1
         if not self._has_held(at - self._crossed, at, pace):
             return None
         crossed, self._crossed, lowest = self._crossed, None, self.lowest
@@ -148,9 +156,8 @@ class Stretches:
         if reading.grip is None:
             return
         if stamp and self._watch.slippery and self._look.long_ago(stamp, at, self.reconnected):
-            lowest, interval = self._watch.lowest, self._interval
-            self._unended = GripWatch.already_slippery(self._limits, lowest, interval)
-            self._watch = GripWatch(self._limits, interval)
+            self._watch.forget_beginning()
+            self._unended, self._watch = self._watch, GripWatch(self._limits, self._interval)
         self.reconnected = False
         if self._unended and (end := self._unended.take(reading, at, pace)):
             yield self._end(end)

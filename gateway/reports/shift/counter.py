@@ -16,6 +16,7 @@ class Counter:
         self.rollovers = self.resets = self.leaps = self.moves = self.swaps = self.left_out = 0
         self.doubts = 0
         """Falls after which some use may have gone uncounted."""
+        self.may_be_resets = 0
         self.undecided = False
         """Whether its last value is one that is not believed yet."""
         self._total = Total(1)
@@ -27,6 +28,7 @@ class Counter:
         self.rollovers += step.kind == "rollover"
         self.resets += step.kind in ("reset", "zero")
         self.doubts += step.kind == "reset" and step.most is None
+        self.may_be_resets += step.may_be_reset
         self.leaps += step.kind == "leap"
         self.moves += step.kind == "set"
         self.swaps += step.kind == "other controller"

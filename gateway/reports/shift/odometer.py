@@ -18,7 +18,7 @@ class Odometer:
         self.metres = self.moving_s = self.unseen_metres = 0.0
         self.least = 0.0
         """Of the metres, those that surely lie within the range."""
-        self._tracked_s = 0.0
+        self._tracked_s = self._wandered = 0.0
         self._span = span or Span()
         self._track = Track(track)
 
@@ -33,7 +33,7 @@ class Odometer:
     @property
     def most(self) -> float | None:
         untracked = self.untracked_s
-        return None if untracked is None else self.metres + TOP_SPEED * untracked
+        return None if untracked is None else self.metres + self._wandered + TOP_SPEED * untracked
 
     def travel(self, leg: Leg) -> float:
         """Returns the share of its length that lies within the range."""
@@ -47,6 +47,7 @@ class Odometer:
         self.moving_s += share * leg.moving_s
         unbounded = (span.since, span.until) == (-math.inf, math.inf)
         self.least += share * leg.metres * (leg.end.trusted or unbounded)
+        self._wandered += span.share(start, end) * leg.wandered
         self._tracked_s += span.share(start, end) * (end - start)
         return share
 

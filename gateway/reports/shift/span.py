@@ -4,6 +4,7 @@ import math
 from datetime import datetime
 
 from gateway.timeline import Row
+from gateway.timeline.spells import SLACK
 
 
 class Span:
@@ -18,6 +19,9 @@ class Span:
         self._before: Row | None = None
         self._after: Row | None = None
         self._starts = 0
+        self._previous: Row | None = None
+        self.stepped = False
+        """Whether a trusted clock has leapt within it, so that its times on one side are wrong."""
 
     @property
     def begins(self) -> float:
@@ -36,11 +40,16 @@ class Span:
             *(() if one_clock and self.since == -math.inf else edges[:2]),
             *(() if one_clock and self.until == math.inf else edges[2:]),
         )
-        return any(row and not row.trusted for row in near)
+        return self.stepped or any(row and not row.trusted for row in near)
 
     def pass_by(self, row: Row) -> int:
         """Negative for a row before it, zero within, and positive after."""
-        when = row.when
+        when, previous, self._previous = row.when, self._previous, row
+        if previous and row.type == "gateway.clock" and not row.opens_a_run:
+            leap = when - previous.when - (row.at - previous.at)
+            self.stepped |= abs(leap) > SLACK and bool(
+                self.share(previous.when, previous.when) or self.share(when, when)
+            )
         if when < self.since:
             self._before = row
             return -1

@@ -209,6 +209,11 @@ def _remarks(use: Use) -> Iterator[str]:
             f"jumped {counted(counter.moves, 'time')}, as when it is set by hand or the controller "
             f"is replaced. A jump does not count, {least}"
         )
+    if counter.may_be_resets:
+        yield (
+            f"fell and came back {counted(counter.may_be_resets, 'time')}, as when its controller "
+            "boots. If it was reset instead, more was used."
+        )
     if counter.swaps:
         times = counted(counter.swaps, "time")
         yield f"passed to another controller {times}. The difference between two does not count."

@@ -164,6 +164,10 @@ class Summary:
             yield f"The times of {counted(count, 'record')} come from {clock}, and are corrected."
         if count := dated["unverified"]:
             yield f"The times of {counted(count, 'record')} come from {clock}."
+        if self._span.stepped:
+            yield "A trusted clock leapt, so the records on one side of that have wrong times."
+        elif not self.records and self._span.blurred:
+            yield f"The records next to it come from {clock}, and may truly lie within it."
         inside = dated["between"] + dated["after"]
         if inside:
             yield (

@@ -114,6 +114,13 @@ async def test_ice_gives_one_alarm_and_one_end_though_some_grips_are_nan(bench, 
     assert bench.values("md30.slippery", "grip") == [0.12, 0.12]
 
 
+@pytest.mark.parametrize(("low", "expected"), [(9, ["start"]), (1, [])])
+async def test_a_reading_that_is_a_little_better_now_and_then_hides_no_ice(bench, low, expected):
+    async with bench.device(ALARM):
+        await drive(bench, ([0.12] * low + [0.31]) * 20)
+    assert changes(bench) == expected
+
+
 async def test_ice_in_readings_that_arrive_in_one_bunch_is_an_alarm(bench):
     async with bench.device(ALARM):
         first = (await start_stream(bench.cable)).number

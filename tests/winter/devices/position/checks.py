@@ -78,6 +78,8 @@ class Checks:
             # Lateness shows only against prompt fixes that came just before it.
             before = self.prompt.cover(spell.start - SETTLING, spell.start - 0.001)
             overlaps = sum(o.start < spell.end and spell.start < o.end for o in self.receiver.late)
+            # A correction among late sentences cannot be told from their lateness.
+            overlaps += sum(spell.start <= o.end <= spell.end for o in self.receiver.leaps)
             if not (before and overlaps == 1 and self.heard.cover(spell.start, spell.end)):
                 yield from self._until_settled(spell.size, spell.start, spell.end)
         for spell in self.receiver.leaps:
