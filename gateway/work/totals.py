@@ -199,7 +199,8 @@ class Total:
         if first.value:
             return bool(first.size and reading.value <= first.size < first.value)
         if reading.value <= self._flow(0):
-            return False
+            unspread = bool(first.idle and reading.idle) and first.spell == reading.spell
+            return unspread and reading.value > self._flow(self._seconds(reading) - LAG)
         unspread = bool(first.idle and reading.idle) or first.spell != reading.spell
         rated = reading.idle is not None and reading.value > self._lagged(self._seconds(reading))
         return unspread or rated or first.stored or reading.value > LEAP * ahead > 0

@@ -95,7 +95,7 @@ def test_only_what_a_spreader_can_have_used_counts(log, values, used, note):
     assert note in notes[0] if note else notes == []
 
 
-@pytest.mark.parametrize(("rate", "total"), [(0, 500), (70, 3000)])
+@pytest.mark.parametrize(("rate", "total"), [(0, 100), (0, 500), (70, 3000)])
 def test_a_first_total_of_zero_is_a_boot_if_the_rate_cannot_explain_its_rise(log, rate, total):
     log.roles(0, 9999, Total=TOTAL, Rate=("solid_rate", None))
     log.string(1, Total=0, Rate=0)
