@@ -24,6 +24,8 @@ class CustomRequest:
         self.names: int = saved.get("custom_names", 0)
         """How many different ones, while it is unanswered. A restart must not forget that."""
         self._until = tasks.now() + LATEST_ANSWER
+        self._silent_since = False
+        """Whether no live string has come since the request, whose answer may then be held up."""
 
     @property
     def recent(self) -> bool:
@@ -31,10 +33,12 @@ class CustomRequest:
 
     def send(self, asked: Sequence[Definition]) -> None:
         self.asked, self.names = asked, len({each.name for each in asked})
-        self._until = tasks.now() + LATEST_ANSWER
+        self._until, self._silent_since = tasks.now() + LATEST_ANSWER, True
 
     def answer(self, line: Line) -> CustomPoll | None:
-        if not self.recent:
+        if line.kind == Kind.LIVE and self._silent_since:
+            self._silent_since, self._until = False, tasks.now() + LATEST_ANSWER
+        if not (self.recent or self._silent_since):
             self.asked, self.names = (), 0
         if line.kind != Kind.LIVE or len(line.fields) != len(self.asked):
             return None

@@ -170,6 +170,7 @@ class Intake:
             self._record_grants()
 
     def _read(self, line: Line, at: float) -> list[Event]:
+        doubtful = bool(self.request.names) and self.request.may_be_answer(line)
         if (self.request.asked or self.request.names) and (answer := self._answer(line)):
             self.reader.running.doubt()  # the controller may count these values as reported
             return [answer]
@@ -179,7 +180,7 @@ class Intake:
                 self.mask = ""
         events = self.reader.read(line)
         if isinstance(last := events[-1], SpreaderEvent):
-            if self.request.names and self.request.may_be_answer(line):
+            if doubtful:  # also if it has the answer's width, and a new layout's too
                 last = self.reader.distrust(last)
             events[-1] = self._with_supplied(last, at) if self._suppliable else last
         return events

@@ -172,3 +172,14 @@ async def test_an_answer_to_a_poll_of_some_fields_is_doubted_after_a_string_pass
         await deliver(bench.cable, string("ST", "5|6"), string("ST", "5|"))
         await polling
     assert vouched(bench)[-2:] == [{"A": 5, "B": 6}, {"A": 5}]
+
+
+async def test_an_answer_to_a_custom_poll_is_doubted_however_long_the_silence_before_it(bench):
+    async with bench.device(TWO):
+        await configure(bench.cable)
+        await asyncio.sleep(1)
+        with pytest.raises(DeviceError):
+            await bench.send("poll-custom", parameters="X:INT,Y:INT")
+        await bench.cable.hear(40)
+        await deliver(bench.cable, string("ST", "70|80"))
+    assert {"A": 70, "B": 80} not in vouched(bench)
