@@ -35,6 +35,7 @@ STANDING = (
 MARGIN = timedelta(seconds=LOOK_AHEAD)
 SEARCH_LIMIT = 20_000  # blocks in which a trusted time is looked for; some sites never have one
 EARLIER_LIMIT = 20_000  # records from before the range, beyond which only the standing ones count
+BEYOND = 100_000  # records after the range, among which a clock with no fix may be put right
 FIXES = 3  # before the range: the last may be a jump
 
 _UNVERIFIED = b'"clock":"unverified"'
@@ -49,13 +50,16 @@ class Excerpt:
         first, last = stamped if since or until else (1, reader.last_seq)
         first = min(first, self._trusted_near(since - MARGIN, False) or first) if since else 1
         self.last = max(last, (until and self._trusted_near(until, True)) or reader.last_seq)
+        beyond = 0
         while True:
             self.first, survey = first, _Survey()
-            landmarks = list(survey.landmarks(reader.between(first, self.last)))
+            landmarks = list(survey.landmarks(reader.between(first, self.last + beyond)))
             self._earlier = survey.look_back(reader, first) if first > 1 else []
             self.dating = Dating(itertools.chain(self._earlier, map(parse, landmarks)), now)
             first = self.dating.shifted_from(first) if landmarks else first
-            if first >= self.first:
+            if self.dating.coasting and not beyond and self.last < reader.last_seq:
+                beyond = BEYOND
+            elif first >= self.first:
                 break
         self._end, self._end_time = self.dating.resumed_after(
             until.timestamp() if until else math.inf

@@ -45,6 +45,11 @@ class Dating:
             _join(run)
         self._place(self._survey.runs)
 
+    @property
+    def coasting(self) -> bool:
+        """Whether the last rows had no fix to confirm their times, so that later ones may."""
+        return self._survey.coasting
+
     def date(self, row: Row) -> Row:
         """Takes a row as it was stamped."""
         spell = self._spell_of(row.seq)

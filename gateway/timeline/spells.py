@@ -71,6 +71,10 @@ class Survey:
             self._take(row, previous)
             previous = row
 
+    @property
+    def coasting(self) -> bool:
+        return self._coasting is not None
+
     def in_this_era(self, row: Row) -> datetime:
         ahead = row.trusted and row.time > self._horizon
         return row.time - timedelta(seconds=GPS_ERA) if ahead else row.time

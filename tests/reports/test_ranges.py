@@ -255,10 +255,12 @@ def test_an_old_spools_records_after_an_unnoticed_sleep_belong_to_the_morning(lo
     log.fix(21, 0)
     log.add(25, "position", NoFix())
     log.string(30, Total=150)
+    log.reading(60)
     log.string(900, Total=170)
     log.step(DAY + 1000, DAY, old=True)
     log.string(DAY + 1010, Total=200)
     assert [used(log, *day(number)) for number in (0, 1)] == [50, 50]
+    assert log.report("--until", clock(40))["last_record"] == clock(21)
 
 
 @pytest.mark.parametrize("seed", range(4))
