@@ -1,7 +1,8 @@
 """Picks out the fixes at which the vehicle cannot have been.
 
 A fix is believed if it is within reach of the last one that was. The first fix, and the first after
-an outage, has nothing near it in time, so it is only `unconfirmed` until the next agrees.
+an outage, has nothing near it in time, so it is only `unconfirmed` until the next agrees. So is one
+that is far from where dead reckoning has ended.
 
 Fixes out of reach may be the right ones: the belief may have begun with a wild fix, or dead
 reckoning may have drifted. So they take over if they keep agreeing with each other: two of them
@@ -55,7 +56,10 @@ class WildFilter:
             return self._believe(new, "unconfirmed")
         drift = DRIFT + DRIFT_SHARE * self._reckoned
         if _within_reach(old, new, drift * (old.fix.estimated and not fix.estimated)):
-            return self._believe(new, "good" if _interval(old, new) <= OUTAGE else "unconfirmed")
+            vouched = _interval(old, new) <= OUTAGE and (
+                not old.fix.estimated or _within_reach(old, new)
+            )
+            return self._believe(new, "good" if vouched else "unconfirmed")
         weak = not self._confirmed
         first, last = self._rivals or (new, new)
         if last is new or not _within_reach(last, new):
