@@ -9,7 +9,7 @@ import pytest
 from tests.support.needs import ROOT
 
 WINTERS = {
-    "": "1-4,57,280,305,352,363,371",
+    "": "1-4,57,280,305,323,352,363,371",
     "--only spreader": "3,16,37,45,92,102,127,174,185",
     "--only spreader --shifts 5": "83",
     "--only spreader --shifts 7": "179,196,207,241,280,297,321,322",

@@ -15,6 +15,7 @@ from gateway.devices.clearroads.layout import typed
 from gateway.devices.clearroads.library import Definition
 
 LATEST_ANSWER = 35.0  # seconds; a controller may first wait 30 for an ACK
+BEHIND_ANOTHER = 5.0  # seconds after the first string that ends a longer silence
 
 
 class CustomRequest:
@@ -37,7 +38,8 @@ class CustomRequest:
 
     def answer(self, line: Line) -> CustomPoll | None:
         if line.kind == Kind.LIVE and self._silent_since:
-            self._silent_since, self._until = False, tasks.now() + LATEST_ANSWER
+            self._silent_since = False
+            self._until = max(self._until, tasks.now() + BEHIND_ANOTHER)
         if not (self.recent or self._silent_since):
             self.asked, self.names = (), 0
         if line.kind != Kind.LIVE or len(line.fields) != len(self.asked):
