@@ -49,6 +49,8 @@ def render(report: dict[str, Any]) -> Iterator[str]:
 def _uplink(uplink: dict[str, Any]) -> Iterator[str]:
     oldest = f", the oldest from {_time(uplink['oldest'])}" if uplink["oldest"] else ""
     yield f"{uplink['backlog']:>6} to send  {uplink['server']}{oldest}"
+    if office := uplink.get("office"):
+        yield _office(office)
     if uplink["last_error"]:
         when = f" at {_time(uplink['last_error_time'])}" if uplink["last_error_time"] else ""
         yield f"last error{when}: {uplink['last_error']}"
@@ -57,6 +59,17 @@ def _uplink(uplink: dict[str, Any]) -> Iterator[str]:
     if uplink["set_aside"]:
         seqs = ", ".join(str(each["seq"]) for each in uplink["rejections"])
         yield f"{uplink['set_aside']} set aside (seq {seqs}); see gateway resend --set-aside"
+
+
+def _office(office: dict[str, Any]) -> str:
+    if office["confirmed_seq"] is None:
+        text = "no collector has answered, so only the broker has confirmed what was sent"
+    else:
+        when = f", as of {_time(office['answered_time'])}" if office["answered_time"] else ""
+        text = f"the office has everything up to record {office['confirmed_seq']}{when}"
+    if office["lost"]:
+        text += f"; sending again {counted(office['lost'], 'record')} that the broker lost"
+    return f"{text}; it cannot be asked: {office['obstacle']}" if office["obstacle"] else text
 
 
 def _time(text: str) -> str:

@@ -112,7 +112,7 @@ class Forwarding:
     def _sent(self) -> Sent | None:
         sent = None
         for feeder in self._feeders.values():
-            done = feeder.ledger.done
+            done = feeder.done
             sent = {tier: min(sent[tier], done[tier]) for tier in Tier} if sent else done
         return sent
 

@@ -126,6 +126,16 @@ class Outbox:
         time = datetime.fromtimestamp(oldest[1] / 1000, UTC) if oldest else None
         return Backlog(records, time, counts.get(1, 0), counts.get(0, 0), examples)
 
+    def count(self, first: int, last: int) -> int:
+        with self._reading():
+            ends = ((self._count_up_to(t, first - 1), self._count_up_to(t, last)) for t in Tier)
+            return sum(after[0] - before[0] for before, after in ends)
+
+    def set_aside_within(self, uplink: str, first: int, last: int) -> set[int]:
+        query = "SELECT seq FROM aside WHERE uplink = ? AND seq BETWEEN ? AND ?"
+        with self._reading():
+            return {seq for (seq,) in self._db.execute(query, (uplink, first, last))}
+
     def set_aside(self, uplink: str, records: Sequence[Aside]) -> int:
         """Keep copies, so that the records' blocks may go. Returns how many old ones made way.
 

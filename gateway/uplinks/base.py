@@ -16,12 +16,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 
 from gateway import tasks
 from gateway.errors import GatewayError
 from gateway.spool.blocks import Header
 from gateway.uplinks.settings import UplinkSettings
+
+if TYPE_CHECKING:
+    from gateway.uplinks.receipts.messages import Check
 
 S = TypeVar("S", bound=UplinkSettings)
 
@@ -89,6 +92,14 @@ def judge(
         parcel.verdict, parcel.reason, parcel.answer = verdict, reason, answer
 
 
+class Office(Protocol):
+    answered: bool
+    obstacle: str | None
+    repeats: int
+
+    async def ask(self, check: "Check") -> list[tuple[int, int]]: ...
+
+
 class Transport(ABC, Generic[S]):
     def __init__(self, name: str, settings: S, gateway: str, status: StatusSource) -> None:
         self.name = name
@@ -98,6 +109,8 @@ class Transport(ABC, Generic[S]):
         self.bytes_sent = 0
         self.complaint: str | None = None
         """Something wrong that stops no record."""
+        self.office: Office | None = None
+        """Where the office itself can be asked what it has."""
         self._takes = functools.lru_cache(maxsize=1024)(settings.takes)
 
     def wants(self, record: Header, line: bytes) -> bool:

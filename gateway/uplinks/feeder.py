@@ -6,16 +6,20 @@ alarm is owed, sends the current position and status if it is behind, and goes o
 
 import asyncio
 import math
+from collections import deque
 from typing import Any
 
 from gateway import tasks
 from gateway.devices.base import Context
 from gateway.errors import SpoolError
 from gateway.records import format_time
-from gateway.uplinks.base import KeptError, Topic, Transport
+from gateway.spool.blocks import Tier
+from gateway.uplinks.base import KeptError, Parcel, Topic, Transport
 from gateway.uplinks.delivery import Courier
 from gateway.uplinks.health import Health
-from gateway.uplinks.ledger import Batch, Ledger
+from gateway.uplinks.ledger import SINGLES, Batch, Ledger
+from gateway.uplinks.receipts.audit import Audit
+from gateway.uplinks.spans import Spans
 
 RETRY_DELAYS = 2.0, 300.0  # for records that were forbidden while others passed
 BATCHING_INTERVAL = 1.0
@@ -37,6 +41,14 @@ class Feeder:
         self._paid_bytes = 0
         self._biding = False
         """History is owed and waits for its interval, so more of it is no news."""
+        office = transport.office
+        self._audit = office and Audit(office, ledger, context, self._settings, self._send_again)
+
+    @property
+    def done(self) -> dict[Tier, int]:
+        """For each tier, the seq up to which the spool need keep nothing for this uplink."""
+        sent, confirmed = self.ledger.done, self._audit and self._audit.done
+        return {tier: min(sent[tier], confirmed[tier]) for tier in Tier} if confirmed else sent
 
     def on_commit(self) -> None:
         if not self._biding:
@@ -64,6 +76,7 @@ class Feeder:
             "bytes_sent": self.transport.bytes_sent,
             "set_aside": backlog.set_aside,
             "rejections": [{"seq": seq, "reason": reason} for seq, reason in backlog.examples],
+            "office": self._audit and self._audit.status(),
         }
 
     async def run(self) -> None:
@@ -71,7 +84,8 @@ class Feeder:
             self._no_alarm_owed.clear()
             try:
                 async with self.transport.connected():
-                    lanes = self._alarms(), self._history()
+                    lanes = [self._alarms(), self._history()]
+                    lanes += [self._audit.run()] if self._audit else []
                     await tasks.race(self.transport.tend(), self._health.settle(), *lanes)
             except KeptError as error:
                 await self._pause(error)
@@ -154,6 +168,18 @@ class Feeder:
                 await self._wait_for_turn()
             await self._deliver(batch := Batch(None, parcels))
             forbidden |= {p.topic for p in batch.forbidden} - {p.topic for p in batch.accepted}
+
+    async def _send_again(self, parcels: list[Parcel]) -> None:
+        """Records that the broker took and the office lacks, in batches like any others."""
+        waiting, most = deque(parcels), self._settings.batch_size or SINGLES
+        while waiting:
+            batch, limit = Batch(Spans()), self._batch_bytes()
+            while waiting and len(batch.parcels) < most and batch.size < limit:
+                batch.parcels.append(waiting.popleft())
+                batch.size += len(batch.parcels[-1].line)
+            if not batch.parcels[0].header.alarm:
+                await self._wait_for_turn()
+            await self._deliver(batch)
 
     async def _deliver(self, batch: Batch) -> None:
         try:

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import random
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
@@ -82,6 +82,9 @@ class Ledger:
         self.done = self._done()
         """For each tier, the seq up to which it needs nothing more."""
         self.confirmed = 0
+        self.highest_sent = spool.last_seq
+        """No record beyond this seq has gone out."""
+        self.on_sent_again: Callable[[list[tuple[int, int]]], None] = lambda spans: None
         self._transport = transport
         self._most: int = transport.settings.batch_size or SINGLES
         self._every: float = transport.settings.every or 0
@@ -105,6 +108,57 @@ class Ledger:
             return self.progress.alarms.first <= min(up_to, newest[Tier.ALARM])
         last = max(newest[Tier.STREAM], newest[Tier.ROUTINE])
         return self.progress.history.first <= min(up_to, last)
+
+    def sent_up_to(self, alarms: bool) -> int:
+        """The seq up to which nothing is owed in one lane."""
+        owed = self.progress.alarms if alarms else self.progress.history
+        return owed.first - 1 if self.owes(alarms) else self.last_seq
+
+    def is_meant(self, header: Header, line: bytes, tier: Tier, periods: Periods | None) -> bool:
+        """Whether a record passes the filters, and with `periods` the thinning."""
+        if not self._transport.wants(header, line):
+            return False
+        thinned = self._every and tier is Tier.STREAM
+        return (
+            not thinned or periods is None or is_first_of_period(header, line, self._every, periods)
+        )
+
+    def is_own(self, line: bytes) -> bool:
+        """False for a record from before the gateway's id was changed."""
+        return line.startswith(b'{"id":"%s:' % self._transport.gateway.encode())
+
+    async def lines(
+        self, alarms: bool, first: int, last: int
+    ) -> AsyncGenerator[tuple[Tier, bytes], None]:
+        """The records of one lane that are still in the spool."""
+        while first <= min(last, self.last_seq):
+            runs, up_to, _ = await self._writer.call(self._spool.outbox.fetch, alarms, first, last)
+            for run in runs:
+                for line in run.lines:
+                    yield run.tier, line
+            first = up_to + 1
+
+    async def first_line(self, alarms: bool, first: int, last: int) -> bytes | None:
+        async with contextlib.aclosing(self.lines(alarms, first, last)) as lines:
+            async for _, line in lines:
+                return line
+        return None
+
+    async def parcels(self, alarms: bool, seqs: list[int]) -> list[Parcel]:
+        """Those of some rising seqs that are still in the spool."""
+        wanted, found = set(seqs), []
+        async for _, line in self.lines(alarms, seqs[0], seqs[-1]):
+            if (header := Header.of(line)).seq in wanted:
+                found.append(Parcel(header, line))
+        return found
+
+    async def count(self, first: int, last: int) -> int:
+        """How many records of a span are still in the spool."""
+        return await self._writer.call(self._spool.outbox.count, first, last)
+
+    async def set_aside_within(self, first: int, last: int) -> set[int]:
+        outbox = self._spool.outbox
+        return await self._writer.call(outbox.set_aside_within, self.progress.key, first, last)
 
     async def backlog(self) -> Backlog:
         with contextlib.suppress(TimeoutError, SpoolError):
@@ -179,6 +233,10 @@ class Ledger:
         """Take off what is done with: all of a closed batch, else only what was accepted."""
         accepted = batch.accepted
         self.confirmed += len(accepted)
+        if accepted:
+            self.highest_sent = max(self.highest_sent, *(p.header.seq for p in accepted))
+        if accepted and batch.is_retry:
+            self.on_sent_again(list(runs_of(p.header.seq for p in accepted)))
         done = batch.covers if batch.closed else list(runs_of(p.header.seq for p in accepted))
         if not batch.closed and done and batch.parcels[0].accepted:
             # What was filtered out among the first accepted is done with too.
@@ -197,7 +255,8 @@ class Ledger:
         self.credit(Batch(owed, [sample]))
 
     def owe_again(self, spans: Iterable[tuple[int, int]]) -> None:
-        self.progress.owe_again(spans)
+        self.progress.owe_again(spans := list(spans))
+        self.on_sent_again(spans)
         self.save()
 
     async def retry_set_aside(self) -> int:
@@ -240,10 +299,7 @@ class Ledger:
 
     def _add(self, batch: Batch, line: bytes, tier: Tier) -> None:
         header = Header.of(line)
-        if not self._transport.wants(header, line):
-            return
-        periods = batch.periods if self._every and tier is Tier.STREAM else None
-        if periods is None or is_first_of_period(header, line, self._every, periods):
+        if self.is_meant(header, line, tier, batch.periods):
             batch.parcels.append(Parcel(header, line))
             batch.size += len(line)
 

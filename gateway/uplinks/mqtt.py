@@ -23,6 +23,7 @@ from gateway.uplinks.base import (
     judge,
 )
 from gateway.uplinks.broker import Broker, connected
+from gateway.uplinks.receipts.line import Line
 from gateway.uplinks.settings import MqttSettings
 
 STATUS_CHECK = 5.0  # a change of a link's state is published within this
@@ -44,6 +45,7 @@ class MqttTransport(Transport[MqttSettings]):
     def __init__(self, name: str, settings: MqttSettings, gateway: str, status: StatusSource):
         super().__init__(name, settings, gateway, status)
         self._root = f"gateway/{gateway}"
+        self._line = self.office = Line(gateway, self._count) if settings.receipts else None
         self._version_5 = settings.version != "3.1.1"
         self._longest_confirmed = 0
         self._hang_ups = Counter[int]()
@@ -51,18 +53,31 @@ class MqttTransport(Transport[MqttSettings]):
 
     @contextlib.asynccontextmanager
     async def connected(self) -> AsyncIterator[None]:
+        while True:
+            async with self._connection() as self._broker:
+                if not self._line or await self._line.open(self._broker):
+                    await self._publish_status(await self.status())
+                    yield
+                    return
+
+    @contextlib.asynccontextmanager
+    async def _connection(self) -> AsyncIterator[Broker]:
         client_id = self.settings.client(self.gateway, self.name)
         will = json.dumps({"id": self.gateway, "state": "offline"}).encode()
         topic, had_5 = f"{self._root}/status", self._version_5
-        async with connected(self.settings, client_id, topic, will, had_5) as self._broker:
-            self._version_5 = self._broker.version_5
-            if had_5 and not self._version_5:
-                structlog.get_logger().warning(
-                    "the broker speaks only MQTT 3.1.1, which cannot report a refused publish",
-                    uplink=self.name,
-                )
-            await self._publish_status(await self.status())
-            yield
+        try:
+            async with connected(self.settings, client_id, topic, will, had_5) as broker:
+                self._version_5 = broker.version_5
+                if had_5 and not self._version_5:
+                    structlog.get_logger().warning(
+                        "the broker speaks only MQTT 3.1.1, which cannot report a refused publish",
+                        uplink=self.name,
+                    )
+                yield broker
+        except KeptError:
+            if self._line:
+                self._line.unreachable()
+            raise
 
     async def tend(self) -> None:
         await tasks.race(self._broker.tend(), self._keep_status())
@@ -115,6 +130,9 @@ class MqttTransport(Transport[MqttSettings]):
             verdict = Verdict.TOO_LARGE if len(carried) > 1 else Verdict.FORBIDDEN
             judge(carried, verdict, f"the connection keeps ending at a message of {size} bytes")
         return carried[0].verdict is not None
+
+    def _count(self, size: int) -> None:
+        self.bytes_sent += size + PACKET_OVERHEAD + TCP_OVERHEAD
 
     def _topic(self, parcel: Parcel) -> str:
         return f"{self._root}/records/{parcel.header.device}/{parcel.header.type.replace('.', '/')}"

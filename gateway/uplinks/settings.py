@@ -103,6 +103,8 @@ class MqttSettings(UplinkSettings, BrokerSettings):
         BatchSize | None, BeforeValidator(_batch, json_schema_input_type=int | bool)
     ] = None
     status_every: Annotated[Duration, duration_between(1, 86_400)] = 60.0
+    receipts: bool = True
+    """Ask the collector which records it lacks, and send those again."""
 
     @property
     def batch_size(self) -> int | None:
