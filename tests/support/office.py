@@ -6,6 +6,8 @@ import json
 
 from gateway import tasks
 from gateway.uplinks.base import KeptError, Transport, Verdict, judge
+from gateway.uplinks.receipts.messages import Check, Receipt
+from gateway.uplinks.spans import runs_of
 
 
 class Office:
@@ -19,6 +21,11 @@ class Office:
         self.messages = []
         """The time and the records of each message accepted."""
         self.attempts = 0
+        self.collecting = False
+        """Whether a collector answers checks."""
+        self.loses = lambda records: False
+        """Whether the broker loses a message that it has confirmed."""
+        self.checks = []
 
     @property
     def records(self):
@@ -35,8 +42,32 @@ class Office:
 OFFICES = {}
 
 
+class Collector:
+    """Answers from the records that reached an office."""
+
+    def __init__(self, office):
+        self.answered, self.obstacle, self.repeats = False, None, 0
+        self._office = office
+
+    async def ask(self, check):
+        office = self._office
+        while not (office.collecting and office.reachable):
+            await asyncio.sleep(3)
+        await asyncio.sleep(2 * office.latency)
+        office.checks.append(check := Check.model_validate_json(check.encode()))
+        ids = {record["id"].partition(":")[2] for record in office.records}
+        asked = range(check.first, check.last + 1)
+        missing = runs_of(seq for seq in asked if f"{check.spool}:{seq}" not in ids)
+        return Receipt.answering(check, missing).spans(check)
+
+
 class Post(Transport):
     """Sends to the office named by the URL's host."""
+
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        if getattr(self.settings, "receipts", False):
+            self.office = Collector(OFFICES[self.settings.address.hostname])
 
     @contextlib.asynccontextmanager
     async def connected(self):
@@ -55,5 +86,5 @@ class Post(Transport):
             records = [json.loads(parcel.line) for parcel in message]
             objection = next(filter(None, map(office.objection, records)), None)
             judge(message, objection or Verdict.ACCEPTED, "the office objects")
-            if not objection:
+            if not objection and not office.loses(records):
                 office.messages.append((tasks.now(), records))

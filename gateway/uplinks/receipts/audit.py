@@ -83,6 +83,7 @@ class Audit:
             if self._books.lost_count < LOST_LIMIT and (tasks.now() >= due or self._behind()):
                 due = tasks.now() + INTERVAL
                 await self._check_what_was_sent()
+                due = due if self._books.answered else tasks.now()  # nothing had been sent yet
             if not any([await self._mend(alarms) for alarms in LANES]):
                 await asyncio.sleep(SETTLING if self._books.lost_count else TICK)
 
@@ -100,8 +101,6 @@ class Audit:
                 first, last = next(iter(lane))
                 asked |= await self._check(alarms, first, min(last, end))
                 self._save()
-                while await self._mend(alarms):
-                    pass
         if untold and not asked:
             await self._ask(untold, 1, 0)
 
