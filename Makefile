@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 FUZZ_SECONDS ?= 60
 
-.PHONY: demo test winter power-cuts fuzz bench bench-fleet lint format clean
+.PHONY: demo test winter power-cuts fuzz bench bench-fleet bench-losses lint format clean
 
 demo: $(VENV)/.installed
 	@$(BIN)/gateway demo $(ARGS)
@@ -29,6 +29,9 @@ bench: $(VENV)/.installed-dev $(VENV)/thingsboard/.installed
 
 bench-fleet: $(VENV)/.installed-dev
 	@$(BIN)/python -m benchmarks.fleet $(ARGS)
+
+bench-losses: $(VENV)/.installed-dev
+	@$(BIN)/python -m benchmarks.losses $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

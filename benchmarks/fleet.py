@@ -24,8 +24,7 @@ from tests.support.postgres import PASSWORD, Postgres
 from tests.support.process import GATEWAY, Site, until
 
 CONNECTS_A_SECOND = 200
-QUIET = 15.0  # with no new row for this long, the broker has delivered all that it will
-RESENDS = 3
+QUIET = 60.0  # with no new row for this long, what is missing will stay so
 
 
 class Run:
@@ -129,17 +128,6 @@ class Run:
         )
         return missing
 
-    async def resend(self, missing: set[str]) -> None:
-        """What an operator would do about holes."""
-        trucks = {truck.name: truck for truck in self.trucks}
-        owners = [each.split(":") for each in missing]
-        for name, _, seq in owners:
-            if name in trucks:
-                trucks[name].send([int(seq)])
-        for name in self.daemons.keys() & {name for name, _, _ in owners}:
-            daemon = self.daemons[name]
-            (await daemon.acall("resend", "-c", daemon.config, "--since", "1d")).check_returncode()
-
     async def report(self) -> None:
         [(best, pause)] = await self.query("""
             SELECT max(recent) / 5, extract(epoch FROM max(pause)) FROM (
@@ -153,6 +141,7 @@ class Run:
             failed = sum(truck.failed_connects for truck in self.trucks)
             print(f"{len(back):,} reconnected within {max(back):.0f} s; {failed:,} attempts failed")
         memory = max(memory_mib(each.pid) for each in self.collectors)
+        print(f"simulated gateways sent {sum(t.resent for t in self.trucks):,} lost records again")
         print(f"best 5 s: {best:,.0f} records/s; longest pause {pause:.1f} s")
         print(f"{holes or 0:,} in holes, {aside} set aside; a collector holds {memory:.0f} MiB")
 
@@ -171,11 +160,6 @@ async def main(options: argparse.Namespace) -> bool:
         await run.drive()
         missing = await run.missing()
         await run.report()
-        for _ in range(RESENDS):
-            if missing:
-                print("sending again what is missing")
-                await run.resend(missing)
-                missing = await run.missing()
         await tasks.cancel(connections)
         return not missing
 

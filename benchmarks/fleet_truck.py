@@ -1,7 +1,7 @@
 """A gateway reduced to its MQTT 3.1.1 connection, so that a thousand fit in one process.
 
 Like the daemon it has a clean session, a retained status and will, and keeps each record until the
-broker has confirmed it.
+broker has confirmed it, and asks the collector every half minute what it lacks.
 """
 
 import asyncio
@@ -15,10 +15,13 @@ from benchmarks.fleet_cluster import Cluster
 from gateway import tasks
 from gateway.records import Record
 from gateway.spool import Entry
+from gateway.uplinks.receipts.audit import INTERVAL
+from gateway.uplinks.receipts.messages import CHECK, RECEIPT, Check, Receipt
 
-CONNECT, CONNACK, PUBLISH, PUBACK, RETAIN = 0x10, 0x20, 0x32, 0x40, 0x01
+CONNECT, CONNACK, PUBLISH, PUBACK, SUBSCRIBE, RETAIN = 0x10, 0x20, 0x32, 0x40, 0x82, 0x01
 CLEAN_WITH_RETAINED_WILL = 0x2E
-STATUS_ID = 65_535
+STATUS_ID, CHECK_ID, SUBSCRIBE_ID = 65_535, 65_534, 65_533
+ASK_AGAIN = 3.0
 CONNECT_TIMEOUT = 15.0
 SPOOL = "00000000"
 
@@ -35,15 +38,28 @@ def _packet(kind: int, body: bytes) -> bytes:
     return bytes([*head, left]) + body
 
 
+async def _read_packet(reader: asyncio.StreamReader) -> tuple[int, bytes]:
+    kind, more = await reader.readexactly(2)
+    length, shift = more & 127, 7
+    while more > 127:
+        (more,) = await reader.readexactly(1)
+        length, shift = length | (more & 127) << shift, shift + 7
+    return kind, await reader.readexactly(length)
+
+
 class Truck:
     def __init__(self, name: str, cluster: Cluster, sample: Entry) -> None:
         self.name = name
         self.spool: list[bytes] = []
         self.unconfirmed: set[int] = set()
-        self.failed_connects = 0
+        self.failed_connects = self.resent = 0
         self.since = 0.0
         """When it last connected."""
         self._cluster, self._sample = cluster, sample
+        self._check = Check(ask="0")
+        self._had = 0
+        """The office has everything up to this seq."""
+        self._lacked: set[int] = set()
         self._writer: asyncio.StreamWriter | None = None
 
     @property
@@ -98,5 +114,36 @@ class Truck:
         writer.write(_packet(PUBLISH | RETAIN, topic + STATUS_ID.to_bytes(2) + status.encode()))
         self._writer, self.since = writer, tasks.now()
         self.send(sorted(self.unconfirmed))
-        while (answer := await reader.readexactly(4))[0] == PUBACK:
-            self.unconfirmed.discard(int.from_bytes(answer[2:]))
+        receipts = SUBSCRIBE_ID.to_bytes(2) + _text(f"gateway/{self.name}/{RECEIPT}") + b"\0"
+        writer.write(_packet(SUBSCRIBE, receipts))
+        await tasks.race(self._listen(reader), self._ask(writer))
+
+    async def _listen(self, reader: asyncio.StreamReader) -> None:
+        while True:
+            kind, body = await _read_packet(reader)
+            if kind == PUBACK:
+                self.unconfirmed.discard(int.from_bytes(body))
+            elif kind >> 4 == PUBLISH >> 4:
+                self._hear(Receipt.model_validate_json(body[2 + int.from_bytes(body[:2]) :]))
+
+    async def _ask(self, writer: asyncio.StreamWriter) -> None:
+        topic = _text(f"gateway/{self.name}/{CHECK}") + CHECK_ID.to_bytes(2)
+        await asyncio.sleep(random.random() * INTERVAL)
+        while True:
+            first, last = self._had + 1, min(self.unconfirmed, default=len(self.spool) + 1) - 1
+            if first <= last:
+                ask, had = f"{random.getrandbits(32):x}", self._had
+                self._check = Check(ask=ask, spool=SPOOL, first=first, last=last, confirmed=had)
+                writer.write(_packet(PUBLISH, topic + self._check.encode()))
+            await asyncio.sleep(ASK_AGAIN)
+            if self._had >= last:
+                await asyncio.sleep(INTERVAL - ASK_AGAIN)
+
+    def _hear(self, receipt: Receipt) -> None:
+        """What the office lacks twice in a row goes again."""
+        if receipt.ask == self._check.ask:
+            lacks = {seq for a, b in receipt.spans(self._check) for seq in range(a, b + 1)}
+            lost, self._lacked = lacks & self._lacked, lacks - self._lacked
+            self._had = min(lacks, default=self._check.last + 1) - 1
+            self.resent += len(lost)
+            self.send(sorted(lost))

@@ -31,7 +31,7 @@ LOST_LIMIT = 40_000  # records; beyond this, nothing more is checked until some 
 ROUNDS = 16, 512  # messages in the smallest round and the largest, which half fills a usual queue
 ROUND_RECORDS = 10_000
 PAUSES = 0.5, 8.0  # after a round of which nothing arrived
-TRIES = 10  # over about ten minutes, after which a record is one that the office will not store
+TRIES = 10  # over about 20 minutes, after which a record is one that the office will not store
 
 NEVER_STORED = "the broker takes it, but it never reaches the office's database"
 
