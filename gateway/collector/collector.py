@@ -1,4 +1,7 @@
-"""The loop: gather a load, commit it, acknowledge it. After any outage, start from the top."""
+"""The loop: gather a load, commit it, acknowledge it, answer its checks.
+
+After any outage it starts from the top.
+"""
 
 import contextlib
 import time
@@ -8,16 +11,19 @@ from dataclasses import dataclass, field
 
 import structlog
 
+from gateway.collector.answers import Answers
 from gateway.collector.database import Database, Outcome
-from gateway.collector.intake import Aside, Row, sender, sift
+from gateway.collector.intake import Aside, Question, Row, is_check, question, sender, sift
 from gateway.collector.office import CollectingOffice
 from gateway.collector.outage import OutageError
-from gateway.collector.subscription import OtherVersionError, Receipt, Subscription
+from gateway.collector.subscription import BrokerError, OtherVersionError, Receipt, Subscription
 from gateway.tasks import Backoff
 from gateway.uplinks.clients import versions
+from gateway.uplinks.receipts import messages
 
 LOAD_ITEMS = 5000
 LOAD_BYTES = 8_000_000
+LOAD_CHECKS = 200  # bounds the time for which answering keeps records waiting
 LOAD_TIME = 0.2  # the longest that a record waits for others to share its commit
 LULL = 0.005  # a broker that pauses this long may be waiting for acknowledgements
 IDLE = 0.25
@@ -35,9 +41,14 @@ class Load:
     receipts: list[Receipt] = field(default_factory=list)
     rows: list[Row] = field(default_factory=list)
     aside: list[Aside] = field(default_factory=list)
+    questions: dict[Question, None] = field(default_factory=dict)
+    """In order, and each once."""
     weight: int = 0
 
-    def add(self, item: Row | Aside) -> None:
+    def add(self, item: Row | Aside | Question) -> None:
+        if isinstance(item, Question):
+            self.questions[item] = None
+            return
         self.weight += item.weight
         if isinstance(item, Row):
             self.rows.append(item)
@@ -46,7 +57,10 @@ class Load:
 
     @property
     def full(self) -> bool:
-        return self.weight >= LOAD_BYTES or len(self.rows) + len(self.aside) >= LOAD_ITEMS
+        items = len(self.rows) + len(self.aside)
+        return (
+            self.weight >= LOAD_BYTES or items >= LOAD_ITEMS or len(self.questions) >= LOAD_CHECKS
+        )
 
 
 class Logbook:
@@ -85,12 +99,17 @@ class Logbook:
         self._due = time.monotonic() + SUMMARY_EVERY
 
 
+class _ExplainedError(Exception):
+    """The broker hung up for a reason that is in the log already."""
+
+
 class Collector:
     def __init__(self, office: CollectingOffice) -> None:
         self._office = office
         self._version_5 = True
         self._backoff = Backoff(*RETRY)
         self._logbook = Logbook()
+        self._answers = Answers()
 
     def run(self) -> None:
         """Never returns, and may be interrupted anywhere: the broker has what is not committed."""
@@ -108,6 +127,8 @@ class Collector:
                         database.prepare()
                         with self._connected() as subscription:
                             return work(database, subscription)
+                except _ExplainedError:
+                    time.sleep(self._backoff.next())
                 except OutageError as error:
                     self._logbook.outage(error)
                     time.sleep(self._backoff.next())
@@ -123,8 +144,9 @@ class Collector:
             with contextlib.closing(Subscription(self._office, version_5)) as subscription:
                 try:
                     subscription.connect()
-                except OtherVersionError:
-                    if version_5 == tries[-1]:
+                except BrokerError as error:
+                    if version_5 == tries[-1] or not isinstance(error, OtherVersionError):
+                        self._answers.unreachable()
                         raise
                 else:
                     self._version_5 = version_5
@@ -133,27 +155,50 @@ class Collector:
 
     def _collect(self, database: Database, subscription: Subscription) -> None:
         subscription.subscribe()
-        while True:
-            self._carry(database, subscription, IDLE)
-            if subscription.confirmed:
-                self._logbook.collecting()
+        self._answers.connected()
+        try:
+            while True:
+                load = self._carry(database, subscription, IDLE)
+                self._answer(database, subscription, list(load.questions))
+                if subscription.confirmed:
+                    self._answers.advance(subscription)
+                    self._logbook.collecting()
+        except BrokerError:
+            if self._answers.hung_up(subscription):
+                raise _ExplainedError from None
+            raise
+
+    def _answer(
+        self, database: Database, subscription: Subscription, questions: list[Question]
+    ) -> None:
+        if questions:
+            receipts = [
+                (gateway, messages.Receipt.answering(check, missing))
+                for (gateway, check), missing in zip(
+                    questions, database.missing(questions), strict=True
+                )
+            ]
+            self._answers.send(subscription, receipts)
 
     def _drain(self, database: Database, subscription: Subscription) -> None:
         subscription.unsubscribe()
-        while self._carry(database, subscription, DRAINED) or not subscription.confirmed:
-            pass
+        while (load := self._carry(database, subscription, DRAINED)).receipts or (
+            not subscription.confirmed
+        ):
+            if load.questions:  # so the broker allows the topic; the gateways will ask another
+                subscription.unsubscribe_from_checks()
         subscription.end_session()
         log.info("left the group")
 
-    def _carry(self, database: Database, subscription: Subscription, patience: float) -> bool:
-        """Takes one load to the database. False if nothing came."""
+    def _carry(self, database: Database, subscription: Subscription, patience: float) -> Load:
+        """Takes one load to the database."""
         load = self._gather(subscription, patience)
         if load.rows or load.aside:
             self._logbook.committed(database.store(load.rows, load.aside))
         subscription.acknowledge(load.receipts)
         if subscription.confirmed:
             self._backoff.reset()
-        return bool(load.receipts)
+        return load
 
     def _gather(self, subscription: Subscription, patience: float) -> Load:
         settings, load = self._office.collector, Load()
@@ -162,8 +207,11 @@ class Collector:
         while message:
             load.receipts.append(message.receipt)
             if not settings.part or settings.part.holds(sender(message.topic)):
-                for item in sift(message.topic, message.payload, settings.max_message):
-                    load.add(item)
+                if not is_check(message.topic):
+                    for item in sift(message.topic, message.payload, settings.max_message):
+                        load.add(item)
+                elif asked := question(message.topic, message.payload):
+                    load.add(asked)
             if load.full or time.monotonic() >= deadline:
                 break
             message = subscription.receive(LULL)

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import psycopg
 from psycopg.conninfo import conninfo_to_dict
 
-from gateway.collector.intake import Aside, Row, sender
+from gateway.collector.intake import Aside, Question, Row, sender
 from gateway.collector.outage import OutageError
 from gateway.config.collector import CollectorSettings
 from gateway.errors import GatewayError
+from gateway.uplinks.receipts.messages import Span
 from gateway.uplinks.redaction import redacted
 
 SCHEMA_VERSION = 1
@@ -61,6 +62,19 @@ _SET_ASIDE = """
     INSERT INTO fleet.set_aside (digest, topic, reason, detail, size, payload, gateway)
     VALUES (%s, %s, %s, %s, %s, %s, %s) ON CONFLICT (digest) DO NOTHING
 """
+_MISSING = """
+    SELECT place, previous + 1, seq - 1
+    FROM unnest(%s::text[], %s::text[], %s::bigint[], %s::bigint[])
+        WITH ORDINALITY AS asked (gateway, spool, first, last, place),
+    LATERAL (
+        SELECT seq, lag(seq, 1, first - 1) OVER (ORDER BY seq) AS previous FROM (
+            SELECT seq FROM fleet.records
+            WHERE gateway = asked.gateway AND spool = asked.spool AND seq BETWEEN first AND last
+            UNION ALL SELECT last + 1
+        ) AS had
+    ) AS steps
+    WHERE seq > previous + 1 ORDER BY place, seq
+"""
 
 
 class Outcome(NamedTuple):
@@ -106,6 +120,16 @@ class Database:
                 values = [(*each, sender(each.topic)) for each in sorted(refused)]
                 self._connection.cursor().executemany(_SET_ASIDE, values)
         return Outcome(stored, len(rows) + len(aside) - stored - len(refused), refused)
+
+    def missing(self, questions: Sequence[Question]) -> list[list[Span]]:
+        """For each, the spans that are not committed."""
+        asked = [(gateway, check.spool, check.first, check.last) for gateway, check in questions]
+        answers: list[list[Span]] = [[] for _ in questions]
+        with self._outages():
+            columns = [list(column) for column in zip(*asked, strict=True)]
+            for place, first, last in self._connection.execute(_MISSING, columns):
+                answers[place - 1].append((first, last))
+        return answers
 
     def close(self) -> None:
         self._connection.close()

@@ -13,6 +13,7 @@ from typing import Any, Literal, NamedTuple, Self
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError
 
 from gateway.records import Priority
+from gateway.uplinks.receipts.messages import CHECK, SIZE_LIMIT, Check
 
 MOST_LINES = 5000  # the largest `batch` of an uplink
 KEPT_BYTES = 1_000_000  # of what is set aside
@@ -20,6 +21,7 @@ KEPT_CHARACTERS = 300  # of a topic or an explanation
 EARLIEST = datetime(1970, 1, 1, tzinfo=UTC)  # where a computer without a clock starts
 LATEST = datetime(2200, 1, 1, tzinfo=UTC)
 
+_GATEWAY = re.compile(r"[A-Za-z0-9_-]{1,64}")
 _ESCAPED_NUL = re.compile(r"(?<!\\)(?:\\\\)*\\u0000")
 
 Reason = Literal["oversized", "malformed", "wrong_gateway", "conflict", "unstorable"]
@@ -62,6 +64,13 @@ class Aside(NamedTuple):
         return len(self.payload) + len(self.topic) + len(self.detail)
 
 
+class Question(NamedTuple):
+    """A check, and the gateway that wants the answer."""
+
+    gateway: str
+    check: Check
+
+
 class _Strict(BaseModel):
     """Unknown keys pass, so that gateways can be upgraded before the office."""
 
@@ -98,6 +107,23 @@ class _UnfitError(Exception):
 def sender(topic: str) -> str:
     """The gateway that a topic belongs to, which the broker's access list vouches for."""
     return topic.partition("/")[2].partition("/")[0]
+
+
+def is_check(topic: str) -> bool:
+    return topic.split("/")[2:] == [CHECK]
+
+
+def question(topic: str, payload: bytes) -> Question | Aside | None:
+    """None if the gateway only tries the topic."""
+    if len(payload) > SIZE_LIMIT:
+        return Aside.of(topic, payload, "oversized", f"larger than {SIZE_LIMIT} bytes")
+    if not _GATEWAY.fullmatch(gateway := sender(topic)):
+        return Aside.of(topic, payload, "malformed", "the topic has no gateway's id")
+    try:
+        check = Check.model_validate_json(payload)
+    except ValidationError as error:
+        return Aside.of(topic, payload, "malformed", _first_mistake(error))
+    return Question(gateway, check) if check.spool else None
 
 
 def sift(topic: str, payload: bytes, limit: int) -> Iterator[Row | Aside]:
@@ -139,9 +165,13 @@ def _parsed(line: bytes) -> _Record:
     try:
         return _Record.model_validate_json(line)
     except ValidationError as error:
-        first = error.errors(include_input=False)[0]
-        key = ".".join(map(str, first["loc"]))
-        raise _UnfitError("malformed", f"{key}: {first['msg']}".removeprefix(": ")) from None
+        raise _UnfitError("malformed", _first_mistake(error)) from None
+
+
+def _first_mistake(error: ValidationError) -> str:
+    first = error.errors(include_input=False)[0]
+    key = ".".join(map(str, first["loc"]))
+    return f"{key}: {first['msg']}".removeprefix(": ")
 
 
 def _check(record: _Record, gateway: str) -> None:

@@ -17,20 +17,27 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
+from gateway.collector.copies import Copies
 from gateway.collector.office import CollectingOffice
 from gateway.collector.outage import OutageError
 from gateway.uplinks import clients
 from gateway.uplinks.base import tls_advice
 from gateway.uplinks.clients import UNSUPPORTED_VERSION
+from gateway.uplinks.receipts.messages import CHECK
 
 TOPICS = ("gateway/+/records/#", "gateway/+/batches")
+CHECKS = f"gateway/+/{CHECK}"
 TICK = 1.0  # the longest wait between two looks at the keepalive
 NO_SHARING = "the broker has no shared subscriptions; write `part` in place of `group`"
 
 log = structlog.get_logger()
 
 
-class OtherVersionError(OutageError):
+class BrokerError(OutageError):
+    """The connection to the broker could not be made, or has ended."""
+
+
+class OtherVersionError(BrokerError):
     """The broker does not speak this version of MQTT."""
 
 
@@ -51,6 +58,13 @@ class Subscription:
     def __init__(self, office: CollectingOffice, version_5: bool) -> None:
         self.confirmed = False
         """Whether the broker has answered the request to subscribe, or to unsubscribe."""
+        self.retains = True
+        """False if the broker has said that it takes no retained messages."""
+        self.verdicts: dict[int, ReasonCode] = {}
+        """By packet id, its answers about the topics of checks, until they are taken from here."""
+        self._request: int | None = None
+        self._awaited = set[int]()
+        self._copies = Copies()
         self._broker, self._collector = office.broker, office.collector
         self._version_5 = version_5
         self._accepted = False
@@ -67,7 +81,7 @@ class Subscription:
         client.connect_timeout = self._broker.timeout
         client.on_connect, client.on_disconnect = self._on_connect, self._on_disconnect
         client.on_subscribe = client.on_unsubscribe = self._on_answer
-        client.on_message = self._on_message
+        client.on_message, client.on_publish = self._on_message, self._on_publish
 
     def connect(self) -> None:
         try:
@@ -82,10 +96,22 @@ class Subscription:
 
     def subscribe(self) -> None:
         """Does not wait for the answer, which may come behind the session's backlog."""
-        self._client.subscribe([(topic, 1) for topic in self._filters()])
+        _, self._request = self._client.subscribe([(self._shared(topic), 1) for topic in TOPICS])
 
     def unsubscribe(self) -> None:
-        self._client.unsubscribe(self._filters())
+        _, self._request = self._client.unsubscribe([self._shared(topic) for topic in TOPICS])
+
+    def subscribe_to_checks(self) -> int:
+        """At QoS 1, so that a check waits behind the records. Returns the packet id."""
+        return self._await(self._client.subscribe(self._shared(CHECKS), 1)[1] or 0)
+
+    def unsubscribe_from_checks(self) -> None:
+        self._client.unsubscribe(self._shared(CHECKS))
+
+    def publish(self, topic: str, payload: bytes, qos: int, retain: bool = False) -> int:
+        """Returns the packet id."""
+        packet_id = self._client.publish(topic, payload, qos, retain).mid
+        return self._await(packet_id) if qos else packet_id
 
     def receive(self, patience: float) -> Message | None:
         deadline = time.monotonic() + patience
@@ -93,10 +119,12 @@ class Subscription:
             left = deadline - time.monotonic()
             if not self._exchange(min(max(left, 0), TICK)) and left <= 0:
                 return None
+            if self.verdicts and not self._arrived:
+                deadline = 0  # the next step need not wait
         return self._arrived.popleft()
 
     def acknowledge(self, receipts: Iterable[Receipt]) -> None:
-        for receipt in receipts:
+        for receipt in dict.fromkeys(receipts):
             self._client.ack(*receipt)
 
     def end_session(self) -> None:
@@ -107,9 +135,13 @@ class Subscription:
         if connection := self._client.socket():
             connection.close()
 
-    def _filters(self) -> list[str]:
+    def _shared(self, topic: str) -> str:
         group = self._collector.group
-        return [f"$share/{group}/{topic}" if group else topic for topic in TOPICS]
+        return f"$share/{group}/{topic}" if group else topic
+
+    def _await(self, packet_id: int) -> int:
+        self._awaited.add(packet_id)
+        return packet_id
 
     def _open(self) -> None:
         options = {}
@@ -162,10 +194,23 @@ class Subscription:
             self._fail(NO_SHARING)
         else:
             self._accepted = True
+            self.retains = bool(getattr(properties, "RetainAvailable", True))
             if not flags.session_present:
                 log.warning("the broker had no session for this collector, and so kept nothing")
 
-    def _on_answer(self, _: Any, __: Any, ___: Any, reasons: list[ReasonCode], ____: Any) -> None:
+    def _on_publish(self, _: Any, __: Any, packet_id: int, reason: ReasonCode, ___: Any) -> None:
+        if packet_id in self._awaited:
+            self._awaited.remove(packet_id)
+            self.verdicts[packet_id] = reason
+
+    def _on_answer(
+        self, _: Any, __: Any, packet_id: int, reasons: list[ReasonCode], ___: Any
+    ) -> None:
+        if packet_id != self._request:
+            for reason in reasons:
+                self._on_publish(None, None, packet_id, reason, None)
+            return
+        self._request = None
         for reason in reasons:
             if reason.is_failure:
                 self._fail(f"the subscription was refused: {reason}; check the access list")
@@ -178,8 +223,11 @@ class Subscription:
             topic = message.topic
         except UnicodeDecodeError as error:
             topic = error.object.decode(errors="replace")
-        receipt = Receipt(message.mid, message.qos)
-        self._arrived.append(Message(topic, bytes(message.payload), receipt))
+        payload, now = bytes(message.payload), time.monotonic()
+        if not self._copies.is_copy(message.mid, bool(message.dup), (topic, payload), now):
+            self._arrived.append(Message(topic, payload, Receipt(message.mid, message.qos)))
+        elif self._copies.stuck:
+            self._fail("it keeps sending a message that was acknowledged")
 
     def _on_disconnect(
         self, _: Any, __: Any, flags: paho.DisconnectFlags, reason: ReasonCode, ___: Any
@@ -191,16 +239,20 @@ class Subscription:
         elif self._accepted:
             self._fail("the connection was lost; if that repeats, give each collector its own name")
         else:
-            self._fail("closed at once; check the port, mqtt:// against mqtts://, and certificates")
+            # RabbitMQ 3.10 does this to MQTT 5, so the other version is worth a try.
+            text = "closed at once; check the port, mqtt:// against mqtts://, and certificates"
+            if (self._version_5 and self._broker.version == "5") or self._collector.group:
+                text += ", and that the broker speaks MQTT 5"
+            self._fail(text, OtherVersionError)
 
     def _refuse_version(self) -> None:
         text = "it does not speak this version of MQTT; write `version: auto`"
         self._fail(NO_SHARING if self._collector.group else text, OtherVersionError)
 
-    def _fail(self, text: str, kind: type[OutageError] = OutageError) -> None:
+    def _fail(self, text: str, kind: type[OutageError] = BrokerError) -> None:
         self._failure = self._failure or self._outage(text, kind)
 
-    def _outage(self, text: str, kind: type[OutageError] = OutageError) -> OutageError:
+    def _outage(self, text: str, kind: type[OutageError] = BrokerError) -> OutageError:
         return kind(f"{self._broker.server}: {self._broker.redact(text)}")
 
 

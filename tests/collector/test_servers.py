@@ -16,6 +16,7 @@ from gateway.collector.outage import OutageError
 from gateway.config.collector import CollectorSettings, Part
 from gateway.daemon.events import Advice
 from gateway.errors import GatewayError
+from gateway.uplinks.receipts.messages import Check, Receipt
 from tests.collector.samples import batch, line, place, single
 from tests.support import needs
 from tests.support.broker import Mosquitto
@@ -80,10 +81,11 @@ def stop(collector):
     return [sum(entry.get(key, 0) for entry in entries) for key in ("stored", "repeated")]
 
 
-async def settle(office, *gateways):
+async def settle(office, *gateways, also=0):
     """A collector counts a load before it takes the next, so earlier ones are counted by now."""
     office.publish(*((f"gateway/{name}/batches", name.encode()) for name in gateways))
-    await until(lambda: office.column("SELECT count(*) FROM fleet.set_aside") == [len(gateways)])
+    count = len(gateways) + also
+    await until(lambda: office.column("SELECT count(*) FROM fleet.set_aside") == [count])
 
 
 def at(minute):
@@ -222,6 +224,78 @@ async def test_an_old_broker_is_tried_with_3_1_1_but_never_by_a_group(office):
         alone, member = office.spawn(), office.spawn(keys="group: all, name: member")
         await until(lambda: "write `part`" in member.log() and "waiting" in alone.log())
     assert tried == {(b"main", 5), (b"main", 4), (b"member", 5)}
+
+
+def check(ask, first, last, gateway="plow-1", spool="9f2c41d0", **fields):
+    question = Check(ask=ask, spool=spool, first=first, last=last, **fields)
+    return f"gateway/{gateway}/check", question.encode()
+
+
+def receipts(office):
+    """Each as its gateway, its ask, and what is missing of a span that starts at 1."""
+    whole = Check(ask="any", last=20_000)
+    return [
+        (message.topic.split("/")[1], receipt.ask, receipt.spans(whole))
+        for message in list(office.broker.messages)
+        if message.topic.endswith("/receipt")
+        for receipt in [Receipt.model_validate_json(message.payload)]
+    ]
+
+
+async def greeted(office, times=1):
+    heard = office.broker.messages
+    await until(lambda: sum(each.topic == "gateway/collecting" for each in list(heard)) >= times)
+
+
+@pytest.mark.parametrize(
+    "keys", [[""], ["part: 1/2", "part: 2/2"], ["group: all, name: a", "group: all, name: b"]]
+)
+async def test_each_check_is_answered_once_from_what_is_committed(office, keys):
+    office.store(*map(single, (2, 3, 6)), single(4, spool="old"), single(5, "plow-4"))
+    await office.broker.start()
+    await office.broker.subscribe()
+    await office.collectors(*keys)
+    await greeted(office, len(keys))
+    office.publish(
+        check("trial", 1, 0, spool=""),
+        ("gateway/plow-1/check", b'{"ask": "bad", "spool": "a", "last": 20001}'),
+        check("holes", 1, 20_000),
+        check("none", 1, 0),
+        check("other", 1, 5, "plow-4"),
+    )
+    await settle(office, "a", "b", also=1)
+    await until(lambda: len(receipts(office)) >= 3)
+    assert sorted(receipts(office)) == [
+        ("plow-1", "holes", [(1, 1), (4, 5), (7, 20_000)]),
+        ("plow-1", "none", []),
+        ("plow-4", "other", [(1, 4)]),
+    ]
+    office.broker.close()
+
+
+async def test_a_check_counts_the_records_ahead_of_it_and_its_repeats_are_one(office):
+    await office.broker.start(general="retain_available false")
+    await office.broker.subscribe()
+    [collector] = await office.collectors("")
+    await greeted(office)
+    stop(collector)
+    office.publish(single(1), single(2), *[check("again", 1, 3)] * 5, check("last", 1, 2))
+    await office.collectors("")
+    await until(lambda: ("plow-1", "last", []) in receipts(office))
+    assert receipts(office)[0] == ("plow-1", "again", [(3, 3)])
+    assert len(receipts(office)) < 6
+    office.broker.close()
+
+
+async def test_an_access_list_without_the_topics_costs_only_one_warning(office, site):
+    (site.folder / "acl").write_text("topic read gateway/+/records/#\ntopic read gateway/+/batches")
+    await office.broker.start(f"allow_anonymous true\nacl_file {site.folder / 'acl'}")
+    [collector] = await office.collectors("")
+    await until(lambda: "let the collector read gateway/+/check" in collector.log())
+    office.publish(single(1), check("unheard", 1, 2), single(2))
+    await office.holds(2)
+    assert collector.log().count("the broker refuses") == 1
+    assert "waiting" not in collector.log()
 
 
 async def test_refused_passwords_are_explained_and_never_logged(office, site):
