@@ -27,6 +27,8 @@ class Run(NamedTuple):
     first_seq: int
     tier: Tier
     lines: list[bytes]
+    damaged: int = 0
+    """How many records there are in place of `lines`, if they cannot be read."""
 
 
 class Fetched(NamedTuple):
@@ -93,10 +95,11 @@ class Outbox:
                         break
                     wanted = slice(max(0, first - start), last - start + 1)
                     try:
-                        lines = unpack(body, self._dictionary)[wanted]
+                        lines, lost = unpack(body, self._dictionary)[wanted], 0
                     except (zlib.error, TypeError):
-                        lines, damaged = [], damaged + len(range(count)[wanted])
-                    runs.append(Run(start + wanted.start, Tier(tier), lines))
+                        lines, lost = [], len(range(count)[wanted])
+                    runs.append(Run(start + wanted.start, Tier(tier), lines, lost))
+                    damaged += lost
                     records, size = records + len(lines), size + len(body)
                     if len(runs) >= FETCH_BLOCKS or records >= FETCH_RECORDS or size >= FETCH_BYTES:
                         return Fetched(runs, min(last, last_seq), damaged)

@@ -14,6 +14,7 @@ from gateway.spool import Spool
 from gateway.spool.blocks import Header, Tier
 from gateway.spool.outbox import Aside, Backlog
 from gateway.uplinks.base import Parcel, Transport, Verdict
+from gateway.uplinks.damage import Damage
 from gateway.uplinks.events import SetAside, UplinkChange
 from gateway.uplinks.progress import Progress, state_key
 from gateway.uplinks.spans import ENDLESS, Spans, runs_of
@@ -93,6 +94,7 @@ class Ledger:
         self._context = context
         self._periods: Periods = {}
         self._backlog = Backlog()
+        self._damage = Damage(context, spool.last_seq)
 
     @property
     def last_seq(self) -> int:
@@ -225,8 +227,6 @@ class Ledger:
             if evicted := await self._writer.call(outbox.set_aside, key, records):
                 self._context.emit(Dropped(count=evicted, reason="set_aside_full"))
             self._announce(rejected)
-        if batch.damaged:
-            self._context.emit(Dropped(count=batch.damaged, reason="damaged"))
         batch.closed = True
 
     def credit(self, batch: Batch) -> None:
@@ -284,7 +284,8 @@ class Ledger:
                 runs, up_to, damaged = await self._writer.call(
                     self._spool.outbox.fetch, alarms, start, last
                 )
-                batch.damaged += damaged
+                if damaged:
+                    batch.damaged += self._damage.report(runs)
                 for run in runs:
                     scanned += len(run.lines)
                     for seq, line in enumerate(run.lines, run.first_seq):
