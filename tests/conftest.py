@@ -75,6 +75,8 @@ def site(tmp_path):
 def _no_outside_configuration(monkeypatch):
     if "GATEWAY_CONFIG" in os.environ:
         monkeypatch.delenv("GATEWAY_CONFIG")
+    for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
+        monkeypatch.delenv(name)
 
 
 @pytest.fixture

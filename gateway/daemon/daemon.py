@@ -34,6 +34,7 @@ from gateway.position.clock import Clock
 from gateway.records import format_time
 from gateway.settings import suggest, validated
 from gateway.spool import Spool
+from gateway.uplinks import certificates
 
 log = structlog.get_logger()
 
@@ -101,6 +102,7 @@ class Daemon:
             await self._configure_options()
             yield self
         finally:
+            certificates.gps_time = None
             await self._stop()
 
     async def run(self, until: Coroutine[Any, Any, Any]) -> None:
@@ -136,6 +138,7 @@ class Daemon:
         log.info(
             "starting", id=config.id, version=gateway.__version__, spool=str(self.spool.folder)
         )
+        certificates.gps_time = self.stamper.clock.by_gps
         self.stamper.use(config.position)
         self.stamper.review_clock(self._own)
         self._own.emit(Started(version=gateway.__version__))

@@ -65,6 +65,10 @@ class Clock:
     def time(self, at: float) -> datetime:
         return datetime.fromtimestamp(at + self._offset - self.sleeps.since(at), UTC)
 
+    def by_gps(self) -> float | None:
+        """Unix time now, while GPS is the source. Any thread may ask."""
+        return time.monotonic() + self._offset if self.source == "gps" else None
+
     def begin_run(self, last_trusted: float | None, checked: bool) -> None:
         """Take up a saved time. Release 0.2.0 saved any date that a receiver gave, unchecked."""
         self._reviewed = False

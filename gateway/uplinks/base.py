@@ -21,6 +21,7 @@ from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 from gateway import tasks
 from gateway.errors import GatewayError
 from gateway.spool.blocks import Header
+from gateway.uplinks.certificates import date_advice
 from gateway.uplinks.settings import UplinkSettings
 
 if TYPE_CHECKING:
@@ -149,5 +150,6 @@ async def compressed(text: bytes) -> bytes:
 
 def tls_advice(error: BaseException) -> str:
     if problem := getattr(error, "verify_message", None):
-        return f"the server's certificate is not trusted: {problem}; check `tls.ca` and the clock"
+        advice = date_advice(error) or "check `tls.ca` and the url's host"
+        return f"the server's certificate is not trusted: {problem}; {advice}"
     return f"TLS failed: {getattr(error, 'reason', None) or error}; check the port and `tls.cert`"

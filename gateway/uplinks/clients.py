@@ -1,8 +1,7 @@
 """What the uplink, the office and the collector share in connecting to a broker."""
 
 import socket
-import ssl
-from typing import Any
+from typing import Any, cast
 
 import paho.mqtt.client as paho
 from paho.mqtt.enums import CallbackAPIVersion
@@ -25,17 +24,31 @@ def versions(settings: BrokerSettings, had_5: bool = True) -> list[bool]:
     return [had_5, not had_5] if settings.version == "auto" else [settings.version == "5"]
 
 
+class _TunnelledClient(paho.Client):
+    """paho has no public way to be given a connection, and its own proxies need PySocks."""
+
+    settings: BrokerSettings
+
+    def _create_socket(self) -> Any:
+        from gateway.uplinks.tunnels import open_way
+
+        return open_way(self.settings, self.connect_timeout)
+
+
 def new_client(
     settings: BrokerSettings, client_id: str, version_5: bool, **options: Any
 ) -> paho.Client:
     """It serves one connection, and its owner drives it."""
-    client = paho.Client(
+    kind = _TunnelledClient if settings.proxy or settings.websocket else paho.Client
+    client = kind(
         CallbackAPIVersion.VERSION2,
         client_id,
         protocol=paho.MQTTv5 if version_5 else paho.MQTTv311,
         reconnect_on_failure=False,
         **options,
     )
+    if isinstance(client, _TunnelledClient):
+        client.settings = settings
     if settings.username:
         client.username_pw_set(settings.username, settings.own_password)
     return client
@@ -47,17 +60,17 @@ def open_socket(
     """Blocks, and may raise OSError or ValueError. None if the broker hung up at once."""
     if settings.encrypted:
         client.tls_set_context(settings.tls_context())
-    port = settings.address.port or (8883 if settings.encrypted else 1883)
-    client.connect(settings.address.hostname or "", port, round(settings.keepalive), **options)
-    if not isinstance(connection := client.socket(), socket.socket):
-        return None
-    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    host = settings.address.hostname or ""
+    client.connect(host, settings.port, round(settings.keepalive), **options)
+    if connection := cast(socket.socket | None, client.socket()):  # or a WebSocket, which acts so
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return connection
 
 
 def has_decrypted_bytes(client: paho.Client) -> bool:
     """TLS may hold some of which the descriptor says nothing."""
-    return isinstance(connection := client.socket(), ssl.SSLSocket) and connection.pending() > 0
+    pending = getattr(client.socket(), "pending", None)
+    return pending is not None and pending() > 0
 
 
 def explain_refusal(reason: ReasonCode) -> str:

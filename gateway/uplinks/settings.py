@@ -134,6 +134,8 @@ class RequestSettings(UplinkSettings):
     token: Secret | None = None
     token_file: SecretFile | None = None
     headers: Annotated[dict[str, Secret], BeforeValidator(_block)] = Field(default_factory=dict)
+    accept_html: bool = False
+    """Take a web page for a confirmation, although a Wi-Fi portal answers with one too."""
 
     @property
     def own_token(self) -> str | None:
@@ -155,6 +157,8 @@ class RequestSettings(UplinkSettings):
         if sum(map(bool, (self.token, self.token_file, self.username, by_header))) > 1:
             text = "write one of `token`, `token_file`, `username` and an Authorization header"
             yield Finding(("token",), text)
+        if self.tls and "h2" in self.tls.alpn:
+            yield Finding(("tls", "alpn"), "the gateway speaks HTTP/1.1; leave out h2")
         for name in self.headers:
             if not re.fullmatch(r"[\w-]+", name, re.ASCII) or name.lower() in _OWN_HEADERS:
                 yield Finding(

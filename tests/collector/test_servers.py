@@ -22,6 +22,7 @@ from tests.support import needs
 from tests.support.broker import Mosquitto
 from tests.support.postgres import PASSWORD, Postgres
 from tests.support.process import GATEWAY, PATIENCE, until
+from tests.support.proxy import Proxy
 
 pytestmark = pytest.mark.xdist_group("postgres")
 
@@ -101,6 +102,21 @@ def postgres():
 @pytest.fixture
 def office(site, postgres):
     return Office(site, postgres)
+
+
+async def test_a_collector_gets_through_a_proxy_and_a_websocket(office, site):
+    await office.broker.start("allow_anonymous true\nprotocol websockets\nsocket_domain ipv4")
+    office.broker.url = f"ws://127.0.0.1:{office.broker.port}"
+    site.prefill([Advice(text=f"n° {number}") for number in range(300)])
+    site.configure(f"""
+        position: {{source: fixed, lat: 26.146, lon: -80.442}}
+        uplinks: {{office: {{kind: mqtt, url: '{office.broker.url}', types: gateway.advice}}}}
+    """)
+    async with Proxy() as proxy:
+        (collector,) = await office.collectors("", broker=f"proxy: '{proxy.url}'")
+        site.start()
+        await office.holds(300)
+    assert (bool(proxy.heads), "secret" in collector.log()) == (True, False)
 
 
 async def test_real_daemons_records_arrive_as_they_are_in_the_spool(office, site):

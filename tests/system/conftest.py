@@ -10,6 +10,7 @@ from gateway.simulation.world import World
 from tests.support import needs
 from tests.support.broker import Mosquitto, Tap
 from tests.support.fleet import Fleet
+from tests.support.ingest import Server
 
 
 @pytest.fixture
@@ -55,6 +56,14 @@ def broker(site):
     broker = Mosquitto(site)
     yield broker
     broker.close()
+
+
+@pytest.fixture
+async def server():
+    server = Server()
+    yield server
+    if server.runner:  # a test that is skipped never starts it
+        await server.runner.cleanup()
 
 
 @pytest.fixture

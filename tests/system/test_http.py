@@ -3,8 +3,6 @@
 import asyncio
 import json
 import ssl
-import time
-from typing import NamedTuple
 
 import pytest
 from aiohttp import web
@@ -12,55 +10,12 @@ from aiohttp import web
 from gateway.devices.clearroads.simulator import ClearRoadsSimulator
 from gateway.devices.sunguide.simulator import SunGuideSimulator
 from gateway.position.simulator import GpsSimulator
+from gateway.uplinks.base import KeptError
 from tests.spool.test_spool import Note
-from tests.support.process import free_port, until
+from tests.support.ingest import send_one
+from tests.support.process import until
 
 FIXED = "position: {source: fixed, lat: 1, lon: 2}"
-
-
-class Seen(NamedTuple):
-    path: str
-    query: dict
-    headers: dict
-    body: bytes
-    status: int
-    at: float
-
-
-class Server:
-    def __init__(self):
-        self.port = free_port()
-        self.url = f"http://127.0.0.1:{self.port}/in"
-        self.seen = []
-        self.runner = None
-        self.respond = lambda request, body: None
-
-    async def start(self, tls=None):
-        self.runner = web.ServerRunner(web.Server(self._handle))
-        await self.runner.setup()
-        await web.TCPSite(self.runner, "127.0.0.1", self.port, ssl_context=tls).start()
-
-    async def _handle(self, request):
-        body = await request.read()  # aiohttp undoes the gzip, and refuses a body that is not
-        response = self.respond(request, body)
-        response = web.Response(status=204) if response is None else response
-        details = dict(request.query), dict(request.headers), body, response.status
-        self.seen.append(Seen(request.path, *details, time.monotonic()))
-        return response
-
-    def seqs(self):
-        lines = (
-            line for each in self.seen if each.status == 204 for line in each.body.splitlines()
-        )
-        return {json.loads(line)["seq"] for line in lines}
-
-
-@pytest.fixture
-async def server():
-    server = Server()
-    yield server
-    if server.runner:  # a test that is skipped never starts it
-        await server.runner.cleanup()
 
 
 def configure(site, url, more="", kind="http", rest=FIXED):
@@ -267,3 +222,45 @@ async def test_traccar_gets_the_track_the_spreader_and_alarms_once_it_knows_the_
     assert (point["id"], float(point["lat"])) == ("truck 17", first.position.lat)
     assert float(point["speed"]) == pytest.approx(first.position.speed_mps * 1.94384, abs=0.01)
     assert accepted("alarm")[0]["alarm"] == "accident"
+
+
+@pytest.mark.parametrize(("kind", "content_type"), [("http", "text/html"), ("traccar", None)])
+async def test_a_portals_page_confirms_nothing(site, server, kind, content_type):
+    await server.start()
+    page = b"<!-- %s --><html><body>Accept the terms</body></html>" % (b"x" * 3000)
+    server.respond = lambda *_: web.Response(body=page, content_type=content_type)
+    site.prefill([Note()] * 20)
+    configure(site, server.url, "types: '*'", kind)
+    site.start()
+    report = await site.uplink_when(lambda report: report["state"] == "down")
+    assert "a Wi-Fi portal may want a login" in report["last_error"]
+    assert (report["backlog"] >= 20, report["confirmed"], report["set_aside"]) == (True, 0, 0)
+    server.respond = lambda *_: None
+    assert (await site.all_sent())["confirmed"] >= 20
+
+
+async def test_a_server_that_confirms_with_a_page_can_be_allowed(server):
+    await server.start()
+    server.respond = lambda *_: web.Response(text="<html>Stored</html>", content_type="text/html")
+    assert (await send_one(server.url, accept_html=True)).accepted
+
+
+@pytest.mark.parametrize(
+    ("date", "gps", "pause"),
+    [
+        ("Fri, 01 Jan 2100 00:00:00 GMT", None, 30),
+        ("Fri, 01 Jan 2100 00:01:00 GMT", None, 0),
+        ("", 4_102_444_810, 20),
+        ("", None, 10),
+    ],
+)
+async def test_a_retry_after_date_is_not_read_by_the_system_clock(
+    server, monkeypatch, date, gps, pause
+):
+    await server.start()
+    monkeypatch.setattr("gateway.uplinks.certificates.gps_time", lambda: gps)
+    headers = {"Date": date, "Retry-After": "Fri, 01 Jan 2100 00:00:30 GMT"}
+    server.respond = lambda *_: web.Response(status=429, headers=headers)
+    with pytest.raises(KeptError) as caught:
+        await send_one(server.url)
+    assert caught.value.retry_after == pause

@@ -77,6 +77,13 @@ def test_a_variables_value_is_taken_as_it_is_and_checked_like_any_other(loaded, 
         (f"{MQTT}, tls: {{ca: secret}}", "is no readable PEM certificate"),
         (f"{MQTT}, tls: {{key: secret}}", "needs its `cert`"),
         (f"{MQTT}, max_rate: 20kb/s", "write a rate such as 20kB/s"),
+        (f"{MQTT}, proxy: 'socks5://a:{SECRET}@b'", "proxy: write http://HOST:PORT"),
+        (f"{HTTP}, proxy: 'http://a:{SECRET}/x@b:3128'", "of the password encoded"),
+        (f"{HTTP}, proxy: 'http://a:1/{SECRET}@b:3128'", "of the password encoded"),
+        ("kind: http, url: 'wss://a'", "write https://HOST"),
+        ("kind: mqtt, url: 'ws://a', tls: {alpn: mqtt}", "would not be used; write wss://"),
+        (f"{MQTT}, tls: {{alpn: 'é'}}", "write each `alpn` name in ASCII"),
+        (f"{HTTP}, tls: {{alpn: h2}}", "leave out h2"),
         (f"{MQTT}, batch: 0", "write at least 1"),
         (f"{HTTP}, headers: 'Authorization {SECRET}'", "write a block such as"),
         (f'{HTTP}, headers: {{X-Key: "${{TWO_LINES}}"}}', "has a line break"),
@@ -107,6 +114,8 @@ def test_a_mistake_is_explained_without_the_secret(loaded, block, message):
         (f"{MQTT}, version: 3.1.1", "md30", "may confirm what its access list discards"),
         ("kind: http, url: 'http://a.example', token: t", "md30", "credentials travel unencrypted"),
         ("kind: http, url: 'http://127.0.0.1', token: t", "md30", None),
+        ("kind: mqtt, url: 'ws://a.example', username: a, password: b", "md30", "write wss://"),
+        ("kind: mqtt, url: 'wss://a.example', username: a, password: b", "md30", None),
     ],
 )
 def test_what_is_allowed_but_unwise_gets_a_warning(loaded, block, device, warning):
@@ -124,6 +133,28 @@ def test_what_is_allowed_but_unwise_gets_a_warning(loaded, block, device, warnin
 def test_two_uplinks_with_one_client_id_at_one_broker_get_a_warning(loaded, other, warned):
     warnings = loaded(f"{MQTT}}}\n  other: {{kind: mqtt, {other}").warnings
     assert ["other.client_id: office has the same" in text for text in warnings] == [True] * warned
+
+
+@pytest.mark.parametrize(
+    ("block", "variable", "no_proxy", "warned"),
+    [
+        (MQTT, "http_proxy", "", True),
+        (HTTP, "HTTPS_PROXY", "other.example", True),
+        (HTTP, "https_proxy", "a.test, .example", False),
+        (MQTT, "https_proxy", "*", False),
+        (f'{HTTP}, proxy: "${{https_proxy}}"', "https_proxy", "", False),
+        ("kind: traccar, url: 'http://localhost:5055'", "http_proxy", "", False),
+        ("kind: mqtt, url: 'ws://[::1]'", "http_proxy", "", False),
+    ],
+)
+def test_a_proxy_variable_that_is_not_used_gets_a_warning(
+    loaded, monkeypatch, block, variable, no_proxy, warned
+):
+    monkeypatch.setenv(variable, f"http://a:{SECRET}@127.0.0.1:9")
+    monkeypatch.setenv("no_proxy", no_proxy)
+    file = loaded(block)
+    assert [f"{variable} is set and not used" in text for text in file.warnings] == [True] * warned
+    assert SECRET not in repr(file)
 
 
 def test_filters_know_every_type_of_the_gateways_own_records():
