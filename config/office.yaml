@@ -11,6 +11,10 @@ collector:
   database: "postgresql://collector@db.example/fleet?sslmode=verify-full"
   password: "${DATABASE_PASSWORD}"
 
+  # Nothing is deleted unless you say so. Streams are road readings and positions.
+  # keep: 400d
+  # keep_streams: 30d
+
   # Several collectors, on a broker with shared subscriptions: one group, and a name for each.
   # group: office
   # name: east

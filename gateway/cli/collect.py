@@ -20,8 +20,16 @@ log = structlog.get_logger()
 @click.option("--check", is_flag=True, help="Only validate the file.")
 @click.option("--no-secrets", is_flag=True, help="Likewise, without looking for its secrets.")
 @click.option("--leave", is_flag=True, help="Store what waits for this collector; leave its group.")
+@click.option("--migrate", is_flag=True, help="Only make the schema, or bring it up to date.")
 @click.option("--log-level", type=click.Choice(logs.LEVELS, case_sensitive=False), default="info")
-def collect(path: Path, check: bool, leave: bool, log_level: str, no_secrets: bool = False) -> None:
+def collect(
+    path: Path,
+    check: bool,
+    leave: bool,
+    log_level: str,
+    no_secrets: bool = False,
+    migrate: bool = False,
+) -> None:
     """Store a fleet's records in PostgreSQL, from the broker."""
     try:
         import psycopg  # noqa: F401
@@ -40,6 +48,10 @@ def collect(path: Path, check: bool, leave: bool, log_level: str, no_secrets: bo
         log.warning(warning)
     if check or no_secrets:
         click.echo(f"{path} is valid")
+        return
+    if migrate:
+        Collector(office).migrate()
+        click.echo("the schema `fleet` is up to date")
         return
     log.info("starting", broker=office.broker.server, client_id=office.client_id)
     signal.signal(signal.SIGTERM, signal.default_int_handler)

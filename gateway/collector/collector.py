@@ -16,6 +16,7 @@ from gateway.collector.database import Database, Outcome
 from gateway.collector.intake import Aside, Question, Row, is_check, question, sender, sift
 from gateway.collector.office import CollectingOffice
 from gateway.collector.outage import OutageError
+from gateway.collector.pruning import Pruner
 from gateway.collector.subscription import BrokerError, OtherVersionError, Receipt, Subscription
 from gateway.tasks import Backoff
 from gateway.uplinks.clients import versions
@@ -71,6 +72,16 @@ class Logbook:
         self._due = time.monotonic() + SUMMARY_EVERY
         self._trouble: str | None = None
         self._collecting = False
+        self._readers: list[str] = []
+
+    def prepared(self, database: Database) -> None:
+        if database.readers_of_data not in ([], self._readers):
+            log.warning(
+                "readings are stored whole, at half again the size, since these read fleet.stored",
+                objects=database.readers_of_data,
+                remedy="drop them, or make them anew on fleet.records; then restart the collector",
+            )
+        self._readers = database.readers_of_data
 
     def outage(self, error: OutageError) -> None:
         if str(error) != self._trouble:
@@ -110,6 +121,7 @@ class Collector:
         self._backoff = Backoff(*RETRY)
         self._logbook = Logbook()
         self._answers = Answers()
+        self._pruner = Pruner(office.collector)
 
     def run(self) -> None:
         """Never returns, and may be interrupted anywhere: the broker has what is not committed."""
@@ -119,12 +131,19 @@ class Collector:
         """Give up the share of a group, store what the broker still holds, and end the session."""
         self._persist(self._drain)
 
+    def migrate(self) -> None:
+        """Only make the schema, or bring it up to date. It does not wait out a failure."""
+        with contextlib.closing(Database(self._office.collector)) as database:
+            database.prepare()
+            self._logbook.prepared(database)
+
     def _persist(self, work: Callable[[Database, Subscription], None]) -> None:
         try:
             while True:
                 try:
                     with contextlib.closing(Database(self._office.collector)) as database:
                         database.prepare()
+                        self._logbook.prepared(database)
                         with self._connected() as subscription:
                             return work(database, subscription)
                 except _ExplainedError:
@@ -156,6 +175,7 @@ class Collector:
     def _collect(self, database: Database, subscription: Subscription) -> None:
         subscription.subscribe()
         self._answers.connected()
+        self._pruner.start()
         try:
             while True:
                 load = self._carry(database, subscription, IDLE)

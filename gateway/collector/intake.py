@@ -21,6 +21,14 @@ KEPT_CHARACTERS = 300  # of a topic or an explanation
 EARLIEST = datetime(1970, 1, 1, tzinfo=UTC)  # where a computer without a clock starts
 LATEST = datetime(2200, 1, 1, tzinfo=UTC)
 
+# The keys of an md30.reading, in the order of fleet.unpacked. Only its values are stored.
+READING_KEYS = (
+    *("unit", "count", "air_temp_c", "humidity_pct", "dew_point_c", "frost_point_c"),
+    *("surface_temp_c", "surface_state", "en15518_state", "grip", "water_mm", "ice_mm", "snow_mm"),
+    *("warnings", "errors"),
+)
+_READING_KEYS = frozenset(READING_KEYS)
+_encode = json.JSONEncoder(allow_nan=False, separators=(",", ":")).encode
 _GATEWAY = re.compile(r"[A-Za-z0-9_-]{1,64}")
 _ESCAPED_NUL = re.compile(r"(?<!\\)(?:\\\\)*\\u0000")
 
@@ -190,10 +198,14 @@ def _columns(record: _Record) -> str:
     columns = vars(record) | (vars(record.position) if record.position else {})
     columns |= {"position": None, "time": record.time.astimezone(UTC).isoformat()}
     try:
-        text = json.dumps(columns, allow_nan=False, separators=(",", ":"))
+        values = ""
+        if record.data.keys() == _READING_KEYS:
+            values = _encode([record.data[key] for key in READING_KEYS])
+            columns |= {"data": None, "reading": values}
+        text = _encode(columns)
     except ValueError:
         raise _UnfitError("malformed", "data: a number is not finite") from None
-    if "\\u0000" in text and _ESCAPED_NUL.search(text):
+    if "\\u0000" in text and _ESCAPED_NUL.search(text + values):
         raise _UnfitError("malformed", "a text holds NUL, which PostgreSQL cannot store")
     return text
 

@@ -12,6 +12,7 @@ from gateway.settings import (
     Duration,
     Finding,
     Integer,
+    Listed,
     Name,
     Settings,
     Size,
@@ -21,6 +22,9 @@ from gateway.settings.secrets import Secret, SecretFile, Unexpanded
 from gateway.uplinks.servers import either
 
 DATABASE_EXAMPLE = '"postgresql://collector@db.example/fleet"'
+STREAMS = ("md30.reading", "gateway.position")
+
+_Age = Annotated[Duration, duration_between(3600, 36_500 * 86_400)]
 
 
 class Part(NamedTuple):
@@ -68,6 +72,11 @@ class CollectorSettings(Settings):
     session_expiry: Annotated[Duration, duration_between(60, 365 * 86_400)] = 7 * 86_400.0
     in_flight: Integer = Field(default=1000, ge=1, le=65_535)
     max_message: Annotated[Size, AfterValidator(_message_size)] = 4_000_000
+    keep: _Age | None = None
+    """Records that arrived longer ago are deleted. By default none are."""
+    keep_streams: _Age | None = None
+    """A shorter time for the types in `streams`."""
+    streams: Annotated[tuple[str, ...], Listed] = STREAMS
 
     @property
     def own_password(self) -> str | None:
@@ -80,6 +89,8 @@ class CollectorSettings(Settings):
     def mistakes(self) -> Iterator[Finding]:
         if self.password and self.password_file:
             yield Finding(("password_file",), "write this or `password`, not both")
+        if self.keep and self.keep_streams and self.keep_streams > self.keep:
+            yield Finding(("keep_streams",), "longer than `keep`, which holds for streams too")
         if self.group and self.part:
             yield Finding(("part",), "write this or `group`, not both")
         elif self.group and not self.name:

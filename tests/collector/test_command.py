@@ -30,6 +30,8 @@ def check(folder, collector, *options, broker=""):
         (f"{URL}, group: all", "name: missing"),
         (f"{URL}, group: all, name: a", "group: shared subscriptions need MQTT 5"),
         (f"{URL}, max_message: 1kB", "max_message: out of range; write a size from 1MB"),
+        (f"{URL}, keep: 1d, keep_streams: 2d", "keep_streams: longer than `keep`"),
+        (f"{URL}, keep: 30", "keep: "),
         (f"{URL}, grup: all", "grup: unknown key; did you mean `group`?"),
     ],
 )
