@@ -126,7 +126,7 @@ async def trial(options: argparse.Namespace, folder: Path, postgres: Postgres) -
             stored = office.ids()
         resent = sum(truck.uplink()["office"]["resent"] for truck in trucks)
         print(
-            f"{len(meant):,} records were meant to be sent. {sent - calm:.0f} s after the last kill "
+            f"{len(meant):,} records were meant to be sent. {sent - calm:.0f} s after the kills "
             f"every backlog was empty, and {lost:,} were not in the database.\n"
             f"{tasks.now() - sent:.0f} s later {len(missing):,} were missing, and "
             f"{len(stored) - len(set(stored))} stored twice. {resent:,} were sent again meanwhile."
