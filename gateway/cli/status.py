@@ -51,6 +51,7 @@ def _uplink(uplink: dict[str, Any]) -> Iterator[str]:
     yield f"{uplink['backlog']:>6} to send  {uplink['server']}{oldest}"
     if office := uplink.get("office"):
         yield _office(office)
+    yield from uplink.get("notes", ())
     if uplink["last_error"]:
         when = f" at {_time(uplink['last_error_time'])}" if uplink["last_error_time"] else ""
         yield f"last error{when}: {uplink['last_error']}"

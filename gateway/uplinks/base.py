@@ -117,6 +117,10 @@ class Transport(ABC, Generic[S]):
     def wants(self, record: Header, line: bytes) -> bool:
         return self._takes(record.device, record.type)
 
+    def details(self) -> dict[str, Any]:
+        """For the status. Its `notes` are sentences on how the server behaves."""
+        return {"notes": []}
+
     @abstractmethod
     def connected(self) -> AbstractAsyncContextManager[None]:
         """Raises KeptError if there is no way through."""

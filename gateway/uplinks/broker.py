@@ -6,6 +6,8 @@ publish. It keeps nothing: a lost connection is discarded, and the spool has wha
 
 import asyncio
 import contextlib
+import functools
+import math
 import socket
 import ssl
 from collections.abc import AsyncIterator, Callable
@@ -19,12 +21,17 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from gateway import tasks
 from gateway.uplinks import clients
-from gateway.uplinks.base import SLOWEST_LINK, KeptError, tls_advice
+from gateway.uplinks.base import KeptError, tls_advice
 from gateway.uplinks.clients import UNSUPPORTED_VERSION
+from gateway.uplinks.dialects import OldBrokerError, Refusal, UnwelcomeError, Will
+from gateway.uplinks.memory import AT_A_TOPIC, FORBIDDING, KEEPALIVE_TIMEOUT, Memory
 from gateway.uplinks.servers import BrokerSettings
+from gateway.uplinks.suspects import Sent
+from gateway.uplinks.window import Confirmation, Message, Window
 
 CONNECT_TIMEOUT = 15.0
 TICK = 1.0
+REVIEW = 0.25  # between looks for dropped messages, while any is unanswered
 LONGEST_PACKET = 2**28 - 1
 LONGEST_RECEIVED = 1_000_000  # bytes; only MQTT 5 can ask a broker to keep to it
 
@@ -33,41 +40,53 @@ _CLOSED_AT_ONCE = (
     "check the port, mqtt:// against mqtts://, and the client certificate"
 )
 
-Confirmation = Callable[[ReasonCode], None]
-
-
-class OldBrokerError(KeptError):
-    """The broker does not speak this version of MQTT."""
+_WILL_REFUSALS = *FORBIDDING, 0x9A  # the last: it retains nothing
 
 
 class Broker:
-    def __init__(self, settings: BrokerSettings, client_id: str, version_5: bool) -> None:
+    def __init__(
+        self,
+        settings: BrokerSettings,
+        client_id: str,
+        version_5: bool,
+        memory: Memory | None = None,
+    ) -> None:
         self.longest_packet = LONGEST_PACKET
         self.retains = True
         self.hung_up = False
         """Whether it was the broker's side that ended the connection."""
+        self.hung_up_at: list[Sent] = []
+        """What may have made it do so."""
         self.on_message: Callable[[str, bytes, bool], None] = lambda topic, payload, retained: None
-        self._settings = settings
+        self.on_repeat: Callable[[int], None] = lambda size: None
+        """Is told the bytes of the topic and payload of each message that goes again."""
+        self._settings, self._client_id = settings, client_id
         self.version_5 = version_5
+        self._memory = memory or Memory()
+        self._subscribing: dict[int | None, str] = {}
         self._subscribed: dict[int, ReasonCode] = {}
         self._loop = asyncio.get_running_loop()
-        self._window = settings.window
-        self._unconfirmed: dict[int, tuple[Confirmation, int]] = {}
-        self._urgent_waiting = 0
-        self._last_heard = tasks.now()
-        self._last_refusal: ReasonCode | None = None
+        self._began = tasks.now()
         self._accepted = False
         self._failure: KeptError | None = None
         self._changed = asyncio.Event()
         self._descriptor: int | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_due = math.inf
         self._client = client = clients.new_client(settings, client_id, version_5)
         client.max_inflight_messages = 0  # the window is ours, so that an alarm gets the next place
         client.connect_timeout = min(settings.timeout, CONNECT_TIMEOUT)
+        forget = functools.partial(clients.forget, client)
+        self._window = Window(settings.window, settings.timeout, self._memory.pace, forget)
 
-    async def connect(self, will_topic: str | None = None, will: bytes = b"") -> None:
+    async def connect(
+        self, will_topic: str | None = None, will: bytes = b"", kind: Will = Will.RETAINED
+    ) -> None:
         client, server = self._client, self._settings.server
         if will_topic:
-            client.will_set(will_topic, will, qos=1, retain=True)
+            self.retains = kind is Will.RETAINED  # or nothing would ever replace "online"
+        if will_topic and kind is not Will.NONE:
+            client.will_set(will_topic, will, qos=1, retain=self.retains)
         try:
             connection = await tasks.in_thread(self._open)
         except ssl.SSLError as error:
@@ -82,7 +101,8 @@ class Broker:
             got.topic, bytes(got.payload), got.retain
         )
         client.on_socket_close = lambda *_: self._unwatch()
-        self._descriptor = connection.fileno()
+        clients.read_to_the_end(client)
+        self._descriptor, self._began = connection.fileno(), tasks.now()
         self._loop.add_reader(self._descriptor, self._read)
         self._write()
         try:
@@ -99,27 +119,41 @@ class Broker:
         *,
         retain: bool = False,
         urgent: bool = False,
+        once: bool = False,
     ) -> None:
-        """Returns once the message is on its way, which takes a free place in the window."""
-        await self._free_place(urgent)
-        if not self._unconfirmed:
-            self._last_heard = tasks.now()
-        message = self._client.publish(topic, payload, qos=1, retain=retain and self.retains)
-        self._unconfirmed[message.mid] = confirm, len(payload)
-        self._watch_writes()
+        """Returns once the message is on its way, which takes a free place in the window.
+
+        If the broker's rate limit turns it away, it goes again, unless `once` is set.
+        """
+        message = Message(topic, payload, confirm, retain and self.retains, urgent, once)
+        message.alone = self._memory.suspects.holds(topic, len(payload))
+        self._window.urgent_waiting += urgent
+        try:
+            await self.until(lambda: self._admits(message))
+        finally:
+            self._window.urgent_waiting -= urgent
+            if urgent:
+                self._announce()
+        self._send(message)
 
     async def subscribe(self, topic: str) -> None:
         """Under MQTT 5, a retained message is marked as such even when it comes live."""
         options = SubscribeOptions(qos=1, retainAsPublished=True)
         _, mid = self._client.subscribe([(topic, options)] if self.version_5 else [(topic, 1)])
+        self._subscribing[mid] = topic
         self._watch_writes()
         try:
             async with asyncio.timeout(self._settings.timeout):
                 await self.until(lambda: mid in self._subscribed)
         except TimeoutError:
+            self._subscribing.pop(mid, None)
             raise KeptError("the broker does not answer a subscription", answered=True) from None
         if (reason := self._subscribed.pop(mid or 0)).is_failure:
             raise KeptError(f"the broker refused to send {topic}: {reason}", answered=True)
+
+    def unsubscribe(self, topic: str) -> None:
+        self._client.unsubscribe(topic)
+        self._watch_writes()
 
     async def until(self, condition: Callable[[], bool]) -> None:
         """Wait for something that the broker's answers bring about, or raise KeptError."""
@@ -135,32 +169,58 @@ class Broker:
             await asyncio.sleep(TICK)
             self._client.loop_misc()
             self._watch_writes()
-            size = sum(size for _, size in self._unconfirmed.values())
-            patience = self._settings.timeout + size / SLOWEST_LINK
-            if self._unconfirmed and tasks.now() - self._last_heard > patience:
-                self._fail(KeptError("the broker is connected and confirms nothing", answered=True))
+            if failure := self._window.failure(tasks.now()):
+                self._fail(failure)
+
+    def leave(self) -> None:
+        """With a DISCONNECT, so that the broker discards the last will."""
+        self._client.on_disconnect = None
+        self._client.disconnect()
 
     def close(self) -> None:
         """Without a DISCONNECT, so that the broker publishes the last will."""
+        if self._timer:
+            self._timer.cancel()
         if self._descriptor is not None:
             self._unwatch()
             self._client.on_socket_close = None
             if connection := self._client.socket():
                 connection.close()
 
-    async def _free_place(self, urgent: bool) -> None:
-        def has_room() -> bool:
-            return len(self._unconfirmed) < self._window
+    def _admits(self, message: Message) -> bool:
+        if self._window.admits(message, now := tasks.now()):
+            return True
+        self._plan_review(now)
+        return False
 
-        if not urgent:
-            await self.until(lambda: has_room() and not self._urgent_waiting)
-            return
-        self._urgent_waiting += 1
-        try:
-            await self.until(has_room)
-        finally:
-            self._urgent_waiting -= 1
-            self._announce()
+    def _send(self, message: Message) -> None:
+        sent = self._client.publish(message.topic, message.payload, qos=1, retain=message.retain)
+        self._window.sent(message, sent.mid, now := tasks.now())
+        self._plan_review(now)
+        self._watch_writes()
+
+    def _send_again(self) -> None:
+        while not self._failure and (message := self._window.repeat(tasks.now())):
+            self._send(message)
+            self.on_repeat(len(message.topic) + len(message.payload))
+        if self._window.busy:
+            self._plan_review(tasks.now())
+
+    def _plan_review(self, now: float) -> None:
+        turn = self._memory.pace.due
+        due = min(now + REVIEW, turn if turn > now else math.inf)
+        if due < self._timer_due and self._descriptor is not None:
+            if self._timer:
+                self._timer.cancel()
+            self._timer_due = due
+            self._timer = self._loop.call_later(due - now + 1e-3, self._review)
+
+    def _review(self) -> None:
+        self._timer_due = math.inf
+        for message in self._window.expire(tasks.now()):
+            self._memory.suspects.clear(message.topic, len(message.payload))
+        self._send_again()
+        self._announce()
 
     def _open(self) -> socket.socket:
         limits = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
@@ -168,7 +228,7 @@ class Broker:
         properties = limits if self.version_5 else None
         if connection := clients.open_socket(self._client, self._settings, properties=properties):
             return connection
-        raise KeptError(_CLOSED_AT_ONCE)
+        raise UnwelcomeError(_CLOSED_AT_ONCE, Refusal.SILENT)
 
     def _read(self) -> None:
         try:
@@ -176,10 +236,12 @@ class Broker:
             while clients.has_decrypted_bytes(self._client):
                 self._client.loop_read()
         except Exception as error:  # paho raises all sorts at a packet that it cannot parse
-            self.hung_up = True
+            if not self.hung_up:
+                self._ended(None)
             reason = "the broker's answer cannot be read"
             self._fail(KeptError(reason, answer=repr(error), answered=True))
             self.close()
+        self._send_again()
         self._watch_writes()
         self._announce()
 
@@ -203,42 +265,53 @@ class Broker:
         self, _: Any, __: Any, ___: Any, reason: ReasonCode, properties: Properties | None
     ) -> None:
         if reason.is_failure:
-            kind = OldBrokerError if reason.value == UNSUPPORTED_VERSION else KeptError
             text = f"the broker refused the connection: {clients.explain_refusal(reason)}"
+            if reason.value in _WILL_REFUSALS:
+                self._fail(UnwelcomeError(text, Refusal.WILL, answered=True))
+            kind = OldBrokerError if reason.value == UNSUPPORTED_VERSION else KeptError
             self._fail(kind(text, answered=True))
         elif getattr(properties, "MaximumQoS", 1) < 1:
             self._fail(
                 KeptError("the broker allows only QoS 0, which confirms nothing", answered=True)
             )
         self._accepted = not self._failure
-        self._window = min(self._window, getattr(properties, "ReceiveMaximum", self._window))
+        window = self._window
+        window.broker_limit = getattr(properties, "ReceiveMaximum", window.broker_limit)
+        window.round_trip = tasks.now() - self._began
         self.longest_packet = getattr(properties, "MaximumPacketSize", LONGEST_PACKET)
-        self.retains = bool(getattr(properties, "RetainAvailable", True))
+        self.retains &= bool(getattr(properties, "RetainAvailable", True))
 
     def _on_subscribe(self, _: Any, __: Any, mid: int, reasons: list[ReasonCode], ___: Any) -> None:
         self._subscribed[mid] = reasons[0]
+        if topic := self._subscribing.pop(mid, None):
+            self._memory.answered(Sent(topic), reasons[0])
 
     def _on_publish(self, _: Any, __: Any, mid: int, reason: ReasonCode, ___: Any) -> None:
-        self._last_heard = tasks.now()
-        self._last_refusal = reason if reason.is_failure else None
-        if mid in self._unconfirmed:
-            self._unconfirmed.pop(mid)[0](reason)
+        if message := self._window.answered(mid, reason, tasks.now()):
+            self._memory.answered(Sent(message.topic, len(message.payload)), reason)
 
     def _on_disconnect(
         self, _: Any, __: Any, flags: paho.DisconnectFlags, reason: ReasonCode, ___: Any
     ) -> None:
-        self.hung_up = True
-        if flags.is_disconnect_packet_from_server:
-            self._fail(KeptError(f"the broker ended the connection: {reason}", answered=True))
+        stated = flags.is_disconnect_packet_from_server
+        if self._accepted:
+            self._fail(self._ended(reason if stated or reason.value == KEEPALIVE_TIMEOUT else None))
         elif reason.value == UNSUPPORTED_VERSION:
             self._fail(OldBrokerError("the broker does not speak this version of MQTT"))
-        elif self._last_refusal:
-            text = f"the broker refused a message ({self._last_refusal}) and hung up"
-            self._fail(KeptError(text, answered=True))
-        elif self._accepted:
-            self._fail(KeptError("the connection to the broker was lost"))
+        elif stated:
+            self._fail(KeptError(f"the broker ended the connection: {reason}", answered=True))
         else:
-            self._fail(KeptError(_CLOSED_AT_ONCE))
+            self._fail(UnwelcomeError(_CLOSED_AT_ONCE, Refusal.SILENT))
+        self.hung_up = True
+
+    def _ended(self, reason: ReasonCode | None) -> KeptError:
+        unanswered = [Sent(topic) for topic in self._subscribing.values()]
+        unanswered += [Sent(each.topic, len(each.payload)) for each in self._window.unanswered]
+        self.hung_up = True
+        unanswered, reason = self._memory.culprits(unanswered, reason)
+        self.hung_up_at = unanswered if not reason or reason.value in AT_A_TOPIC else []
+        life = tasks.now() - self._began
+        return self._memory.ended(self._client_id, life, unanswered, reason)
 
     def _fail(self, error: KeptError) -> None:
         self._failure = self._failure or error
@@ -256,16 +329,28 @@ async def connected(
     will_topic: str | None = None,
     will: bytes = b"",
     had_5: bool = True,
+    memory: Memory | None = None,
 ) -> AsyncIterator[Broker]:
     """In a version that the broker speaks. The caller must run `tend`. Failures raise KeptError."""
-    tries = clients.versions(settings, had_5)
-    for version_5 in tries:
-        with contextlib.closing(Broker(settings, client_id, version_5)) as broker:
+    memory, failure = memory or Memory(had_5), None
+    for attempt in memory.dialects.attempts(settings, bool(will_topic)):
+        version_5, kind = attempt.dialect
+        with contextlib.closing(Broker(settings, client_id, version_5, memory)) as broker:
             try:
-                await broker.connect(will_topic, will)
-            except OldBrokerError:
-                if version_5 == tries[-1]:
-                    raise
-            else:
-                yield broker
-                return
+                await broker.connect(will_topic, will, kind)
+            except UnwelcomeError as error:
+                attempt.refusal = error.refusal
+                failure = max(error, failure or error, key=lambda each: each.refusal)
+                continue
+            except KeptError:
+                memory.unreachable()
+                raise
+            if attempt.trial:
+                broker.leave()
+                continue
+            memory.dialects.worked(attempt)
+            yield broker
+            return
+    memory.unreachable()
+    assert failure
+    raise failure

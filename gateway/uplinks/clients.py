@@ -1,6 +1,7 @@
 """What the uplink, the office and the collector share in connecting to a broker."""
 
 import socket
+import ssl
 from typing import Any, cast
 
 import paho.mqtt.client as paho
@@ -71,6 +72,24 @@ def has_decrypted_bytes(client: paho.Client) -> bool:
     """TLS may hold some of which the descriptor says nothing."""
     pending = getattr(client.socket(), "pending", None)
     return pending is not None and pending() > 0
+
+
+def read_to_the_end(client: paho.Client) -> None:
+    """paho closes the socket when a write fails, with the broker's last words still unread."""
+    send = client._sock_send
+
+    def send_or_discard(buf: bytes | bytearray) -> int:
+        try:
+            return send(buf)
+        except (ConnectionError, ssl.SSLEOFError):
+            return len(buf)  # the next read finds the end
+
+    client._sock_send = send_or_discard  # type: ignore[method-assign]
+
+
+def forget(client: paho.Client, packet_id: int) -> None:
+    """paho would keep a message that gets no answer, and its packet id, for good."""
+    client._out_messages.pop(packet_id, None)
 
 
 def explain_refusal(reason: ReasonCode) -> str:

@@ -44,6 +44,7 @@ class Health:
             "last_error": self._error or self._transport.complaint,
             "last_answer": self._answer,
             "last_error_time": self._error_time,
+            **self._transport.details(),
         }
 
     def works(self) -> None:

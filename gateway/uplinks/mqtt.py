@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import functools
 import json
-from collections import Counter
 from collections.abc import AsyncIterator, Sequence
 from typing import Any
 
@@ -23,13 +22,19 @@ from gateway.uplinks.base import (
     judge,
 )
 from gateway.uplinks.broker import Broker, connected
+from gateway.uplinks.memory import Memory
 from gateway.uplinks.receipts.line import Line
 from gateway.uplinks.settings import MqttSettings
+from gateway.uplinks.suspects import HANG_UPS
+from gateway.uplinks.window import QUOTA_EXCEEDED
+
+__all__ = ["HANG_UPS", "MqttTransport"]
 
 STATUS_CHECK = 5.0  # a change of a link's state is published within this
+STATUS_TRIES = 5  # that far apart, if the broker's rate limit turns it away
 PACKET_OVERHEAD = 12  # bytes around a topic and payload
 TCP_OVERHEAD = 110  # its segment and the confirming one, as far as a rate limit is concerned
-HANG_UPS = 3  # in a row at one large message, before its size is taken to be the cause
+NO_SUBSCRIBER = 0x10  # a confirmation, since EMQX says it also when a rule has stored the message
 
 _VERDICTS = {
     0x87: Verdict.FORBIDDEN,
@@ -47,35 +52,59 @@ class MqttTransport(Transport[MqttSettings]):
         self._root = f"gateway/{gateway}"
         self._line = self.office = Line(gateway, self._count) if settings.receipts else None
         self._version_5 = settings.version != "3.1.1"
-        self._longest_confirmed = 0
-        self._hang_ups = Counter[int]()
-        """By the size of the largest message that was unconfirmed at the time."""
+        self._memory = Memory()
+        self._retains = True
+        self._unmatched, self._last_unmatched = 0, False
+        self._status_owed, self._status_misses = False, 0
+
+    def details(self) -> dict[str, Any]:
+        notes = []
+        if self._last_unmatched:
+            notes.append("the broker has no subscriber for the records; is the collector running?")
+        if rate := self._memory.pace.rate:
+            notes.append(f"the broker limits the rate; sending up to {rate:.3g} messages a second")
+        if not self._retains:
+            notes.append("the broker does not retain the status")
+        return {"notes": notes, "no_subscriber": self._unmatched}
 
     @contextlib.asynccontextmanager
     async def connected(self) -> AsyncIterator[None]:
+        """A hang-up at the receipts' topics is no outage: `Line` soon leaves them alone."""
+        line = self._line
         while True:
-            async with self._connection() as self._broker:
-                if not self._line or await self._line.open(self._broker):
+            async with self._connection() as broker:
+                self._broker, ready = broker, False
+                try:
+                    if line:
+                        await line.open(broker)
                     await self._publish_status(await self.status())
+                    ready = True
                     yield
                     return
+                except KeptError as error:
+                    if not (line and line.takes_blame(each.topic for each in broker.hung_up_at)):
+                        raise
+                    if ready:
+                        text = "the broker hung up at a topic for receipts; check its access list"
+                        raise KeptError(text, answered=True, busy=True) from error
 
     @contextlib.asynccontextmanager
     async def _connection(self) -> AsyncIterator[Broker]:
         client_id = self.settings.client(self.gateway, self.name)
         will = json.dumps({"id": self.gateway, "state": "offline"}).encode()
-        topic, had_5 = f"{self._root}/status", self._version_5
+        topic, memory, broker = f"{self._root}/status", self._memory, None
         try:
-            async with connected(self.settings, client_id, topic, will, had_5) as broker:
-                self._version_5 = broker.version_5
-                if had_5 and not self._version_5:
+            async with connected(self.settings, client_id, topic, will, memory=memory) as broker:
+                if self._version_5 and not broker.version_5:
                     structlog.get_logger().warning(
                         "the broker speaks only MQTT 3.1.1, which cannot report a refused publish",
                         uplink=self.name,
                     )
+                self._version_5, self._retains = broker.version_5, broker.retains
+                broker.on_repeat = self._count
                 yield broker
         except KeptError:
-            if self._line:
+            if self._line and not broker:
                 self._line.unreachable()
             raise
 
@@ -87,14 +116,16 @@ class MqttTransport(Transport[MqttSettings]):
             messages = [(f"{self._root}/batches", await compressed(json_lines(parcels)), parcels)]
         else:
             messages = [(self._topic(parcel), parcel.line, [parcel]) for parcel in parcels]
-        unconfirmed: dict[int, int] = {}
+        unconfirmed: set[int] = set()
         refusals: list[str] = []
         urgent = any(parcel.header.alarm for parcel in parcels)
 
         def confirm(index: int, reason: ReasonCode) -> None:
-            size, (topic, _, carried) = unconfirmed.pop(index), messages[index]
+            unconfirmed.remove(index)
+            topic, _, carried = messages[index]
             if not reason.is_failure:
-                self._longest_confirmed = max(self._longest_confirmed, size)
+                self._last_unmatched = reason.value == NO_SUBSCRIBER
+                self._unmatched += len(carried) * self._last_unmatched
                 judge(carried, Verdict.ACCEPTED)
                 return
             text = f"the broker refused {topic}: {reason}"
@@ -102,33 +133,29 @@ class MqttTransport(Transport[MqttSettings]):
             if reason.value not in _VERDICTS:
                 refusals.append(text)
 
-        try:
-            for index, (topic, payload, carried) in enumerate(messages):
-                size = len(topic) + len(payload) + PACKET_OVERHEAD
-                if not self._judged_by_size(size, carried):
-                    confirmation = functools.partial(confirm, index)
-                    await self._broker.publish(topic, payload, confirmation, urgent=urgent)
-                    unconfirmed[index] = size
-                    self.bytes_sent += size + TCP_OVERHEAD
-            await self._broker.until(lambda: not unconfirmed)
-        finally:
-            largest = max(unconfirmed.values(), default=0)
-            if self._broker.hung_up and largest > self._longest_confirmed:
-                self._hang_ups = Counter({largest: self._hang_ups[largest] + 1})
+        for index, (topic, payload, carried) in enumerate(messages):
+            if not self._judged_unsent(topic, payload, carried):
+                confirmation = functools.partial(confirm, index)
+                await self._broker.publish(topic, payload, confirmation, urgent=urgent)
+                unconfirmed.add(index)
+                self._count(len(topic) + len(payload))
+        await self._broker.until(lambda: not unconfirmed)
         if refusals:
             raise KeptError(refusals[0], answered=True)
 
-    def _judged_by_size(self, size: int, carried: Sequence[Parcel]) -> bool:
-        """A broker ends the connection at a message that is too large, with or without warning."""
+    def _judged_unsent(self, topic: str, payload: bytes, carried: Sequence[Parcel]) -> bool:
+        """What would end the connection, by the broker's word or by experience, stays here."""
+        size, suspects = len(topic) + len(payload) + PACKET_OVERHEAD, self._memory.suspects
         if size > (limit := self._broker.longest_packet):
             judge(
                 carried, Verdict.TOO_LARGE, f"{size} bytes are over the broker's limit of {limit}"
             )
-        elif self._hang_ups[size] >= HANG_UPS:
-            self._hang_ups.clear()
+        elif bar := suspects.barred(topic, len(payload), tasks.now()):
             # A weak link does the same, so a single record is tried again later.
-            verdict = Verdict.TOO_LARGE if len(carried) > 1 else Verdict.FORBIDDEN
-            judge(carried, verdict, f"the connection keeps ending at a message of {size} bytes")
+            verdict = Verdict.TOO_LARGE if bar.for_size and len(carried) > 1 else Verdict.FORBIDDEN
+            judge(carried, verdict, bar.reason)
+            if verdict is Verdict.TOO_LARGE:  # its halves get a hearing of their own
+                suspects.clear(topic, len(payload))
         return carried[0].verdict is not None
 
     def _count(self, size: int) -> None:
@@ -142,24 +169,32 @@ class MqttTransport(Transport[MqttSettings]):
         while True:
             await asyncio.sleep(min(STATUS_CHECK, self.settings.status_every))
             status = await self.status()
-            if tasks.now() >= due - 0.1 or _states(status) != states:
+            if tasks.now() >= due - 0.1 or _states(status) != states or self._status_owed:
                 due, states = tasks.now() + self.settings.status_every, _states(status)
                 await self._publish_status(status)
 
     async def _publish_status(self, status: dict[str, Any]) -> None:
         topic = f"{self._root}/status"
         payload = json.dumps({"state": "online"} | status, separators=(",", ":")).encode()
-        size = len(topic) + len(payload) + PACKET_OVERHEAD
+        self._status_owed = False
 
         def confirm(reason: ReasonCode) -> None:
-            self.complaint = f"the broker refused {topic}: {reason}" if reason.is_failure else None
-            self._longest_confirmed = max(self._longest_confirmed, size)
+            missed = reason.value == QUOTA_EXCEEDED.value
+            self._status_misses = self._status_misses + 1 if missed else 0
+            self._status_owed = 0 < self._status_misses < STATUS_TRIES
+            if missed and not self._status_owed:
+                self.complaint = f"the broker keeps turning away {topic}"
+            elif not missed:
+                refusal = f"the broker refused {topic}: {reason}"
+                self.complaint = refusal if reason.is_failure else None
 
-        if size > self._broker.longest_packet:
+        if len(topic) + len(payload) + PACKET_OVERHEAD > self._broker.longest_packet:
             self.complaint = "the status is over the broker's size limit"
+        elif bar := self._memory.suspects.barred(topic, len(payload), tasks.now()):
+            self.complaint = bar.reason
         else:
-            await self._broker.publish(topic, payload, confirm, retain=True)
-            self.bytes_sent += size + TCP_OVERHEAD
+            await self._broker.publish(topic, payload, confirm, retain=True, urgent=True, once=True)
+            self._count(len(topic) + len(payload))
 
 
 def _states(status: dict[str, Any]) -> object:

@@ -106,7 +106,7 @@ class Tap:
         try:
             while more := await reader.read(65536):
                 data, passed = data + more, []
-                while packet := _first_packet(data):
+                while packet := first_packet(data):
                     head, size = packet
                     if self._note(data[0], data[head:size], in_flight):
                         passed.append(data[:size])
@@ -137,7 +137,7 @@ class Tap:
         return True
 
 
-def _first_packet(data):
+def first_packet(data):
     """The lengths of its fixed header and of all of it, if it is whole."""
     length = 0
     for index, byte in enumerate(data[1:5]):

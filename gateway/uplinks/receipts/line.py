@@ -10,7 +10,7 @@ import contextlib
 import itertools
 import math
 import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING
 
 from gateway import tasks
@@ -58,6 +58,8 @@ class Line:
         )
         self._broker: Broker | None = None
         self._subscribed = self._collector_known = self._greeted = False
+        self._passed = False
+        """Whether the broker has taken a check on this connection."""
         self._hang_ups = 0
         self._shunned = False
         """Whether the topics are not worth the risk of losing this connection."""
@@ -70,24 +72,30 @@ class Line:
         self._answer: list[Span] | None = None
         self._news = asyncio.Event()
 
-    async def open(self, broker: "Broker") -> bool:
-        """Try the topics on a new connection. False if the broker hung up: connect again."""
+    async def open(self, broker: "Broker") -> None:
+        """Try the topics on a new connection. If that ends, this raises KeptError."""
+        self._passed = False
         self._broker, self._subscribed, broker.on_message = broker, False, self._hear
         if self._hang_ups >= HANG_UPS:  # and yet it has let us in again
             delay = self._hung_up.next() if self.answered else NEVER_ANSWERED_DELAY
             self._shut("the broker hangs up at its topics", delay)
             self._hang_ups, self._shunned = 0, not self.answered
         if tasks.now() < self._shut_until:
-            return True
+            return
         self._shunned = False
-        try:
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(TRIAL_TIMEOUT):
-                    await self._say(Check(ask=new_ask()))
-        except KeptError:
-            self._hang_ups += 1
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(TRIAL_TIMEOUT):
+                await self._say(Check(ask=new_ask()))
+
+    def takes_blame(self, topics: Iterable[str]) -> bool:
+        """Whether a connection that ended at one of these may have ended at the line's own.
+
+        On a slow link that happens after the trial's time, and some brokers refuse first.
+        """
+        own = {self._check_topic, self._receipt_topic, COLLECTING}
+        if self._passed or own.isdisjoint(topics):
             return False
-        self._hang_ups = 0
+        self._hang_ups, self._shut_until = self._hang_ups + 1, -math.inf
         return True
 
     def unreachable(self) -> None:
@@ -129,7 +137,7 @@ class Line:
                 self._shut(str(error), self._refused.next())
                 return False
             self._subscribed = True
-        await broker.publish(self._check_topic, payload, reasons.append, urgent=True)
+        await broker.publish(self._check_topic, payload, reasons.append, urgent=True, once=True)
         self._count(len(self._check_topic) + len(payload))
         await broker.until(lambda: bool(reasons))
         if reasons[0].value in (0x87, 0x90):  # not authorised, or not a topic that it knows
@@ -137,6 +145,8 @@ class Line:
                 f"the broker refused {self._check_topic}: {reasons[0]}", self._refused.next()
             )
             return False
+        if not reasons[0].is_failure:  # or the rate limit turned it away, and it goes again later
+            self._passed, self._hang_ups = True, 0
         self.obstacle = None
         self._refused.reset()
         return True
