@@ -24,6 +24,8 @@ from gateway.settings import split_pairs, validated
 from gateway.settings.document import Document
 from gateway.spool.reader import matches
 
+_UNLISTED = "RabbitMQ and AWS IoT list none: there, name each by its id."
+
 office_option = click.option(
     "-c", "--config", "office", type=PATH, metavar="FILE", required=True, help="The office's file."
 )
@@ -47,7 +49,7 @@ def status(office: Path, as_json: bool, gateways: tuple[str, ...]) -> None:
 
     async def survey() -> list[Member]:
         async with fleet_at(load_office(office).broker) as them:
-            await them.survey()
+            await them.survey(_named(gateways))
             return _members(them, _chosen(them, gateways) if gateways else them.members)
 
     _show(tasks.run(survey()), as_json)
@@ -68,7 +70,7 @@ def push(office: Path, as_json: bool, wait: float, file: Path, gateways: tuple[s
 
     async def publish() -> list[Member]:
         async with fleet_at(load_office(office).broker) as them:
-            await them.survey()
+            await them.survey(_named(gateways))
             chosen = _chosen(them, gateways)
             await them.push(chosen, Document(file).data, wait)
             return _members(them, chosen)
@@ -127,6 +129,10 @@ def _id(typed: str) -> str:
     return typed
 
 
+def _named(typed: Iterable[str]) -> list[str]:
+    return [_id(each) for each in typed if "*" not in each]
+
+
 def _chosen(them: Fleet, typed: Iterable[str]) -> list[str]:
     chosen = set()
     for each in typed:
@@ -136,7 +142,7 @@ def _chosen(them: Fleet, typed: Iterable[str]) -> list[str]:
             else [_id(each)]
         )
         if not found:
-            raise InputError(f"the broker knows no gateway like {each}")
+            raise InputError(f"the broker knows no gateway like {each}\n{_UNLISTED}")
         chosen.update(found)
     return sorted(chosen)
 
@@ -163,6 +169,5 @@ def _show(members: list[Member], as_json: bool) -> None:
             line = f"{member.id:<{width}}  {link:<7}  {standing:<7}  {revision:<12}  {why}"
             click.echo(printable(line.replace("\n", "; ").rstrip()))
     counts = ", ".join(f"{count} {word}" for word, count in tally.most_common())
-    click.echo(
-        f"Of {len(members)}: {counts}." if members else "The broker knows no gateway.", err=True
-    )
+    nobody = f"The broker knows no gateway.\n{_UNLISTED}"
+    click.echo(f"Of {len(members)}: {counts}." if members else nobody, err=True)

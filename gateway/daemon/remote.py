@@ -1,12 +1,14 @@
 """Listens to the office, on a connection of its own so that no backlog or refusal holds it up.
 
-What arrives is dealt with apart from that connection, so a command outlasts its loss.
+What arrives is dealt with apart from that connection, so a command outlasts its loss. A topic that
+the broker refuses, or hangs up at, is left for a while, and the others go on.
 """
 
 import asyncio
+import functools
 import random
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from typing import Protocol
 
 import structlog
@@ -23,6 +25,7 @@ from gateway.fleet.messages import Result, topic
 from gateway.uplinks.base import KeptError
 from gateway.uplinks.broker import Broker
 from gateway.uplinks.health import REFUSED_DELAYS, STABLE, UNREACHABLE_DELAYS
+from gateway.uplinks.memory import Memory
 from gateway.uplinks.settings import MqttSettings
 
 log = structlog.get_logger()
@@ -57,6 +60,9 @@ class Remote:
         self._results: deque[Result] = deque(maxlen=WAITING)
         self._desired = self._retained_command = b""
         self._offered, self._to_say = asyncio.Event(), asyncio.Event()
+        self._memory = Memory()
+        self._refused: dict[str, tuple[float, tasks.Backoff]] = {}
+        """For each topic that the broker refuses, when to try it again."""
 
     async def run(self) -> None:
         try:
@@ -69,37 +75,61 @@ class Remote:
         complaint = None
         pauses = {False: tasks.Backoff(*UNREACHABLE_DELAYS), True: tasks.Backoff(*REFUSED_DELAYS)}
         while True:
-            began, reached = tasks.now(), False
+            began, reached, pause = tasks.now(), False, 0.0
             try:
-                async with connected(self._settings, self._client_id) as broker:
+                async with connected(
+                    self._settings, self._client_id, memory=self._memory
+                ) as broker:
                     reached = True
                     await tasks.race(broker.tend(), self._converse(broker))
             except KeptError as error:
-                reached |= error.answered
+                reached, pause = reached or error.answered, error.retry_after
                 if complaint != (complaint := str(error)):
                     log.warning("the office cannot reach this gateway", reason=complaint)
             if tasks.now() - began >= STABLE:
                 pauses[reached].reset()
-            await asyncio.sleep(pauses[reached].next() * random.uniform(0.5, 1))
+            await asyncio.sleep(pause or pauses[reached].next() * random.uniform(0.5, 1))
 
     async def _converse(self, broker: Broker) -> None:
         broker.on_message, said = self._hear, None
-        await broker.subscribe(topic(self._id, messages.COMMANDS))
-        if self._accepts:
-            await broker.subscribe(topic(self._id, messages.DESIRED))
+        unsubscribed = [messages.COMMANDS, *([messages.DESIRED] if self._accepts else [])]
         while True:
             self._to_say.clear()
+            for leaf in list(unsubscribed):
+                if await self._attempt(broker, topic(self._id, leaf), 0, broker.subscribe):
+                    unsubscribed.remove(leaf)
             while self._results:
                 result = self._results[0]
-                await publish(
-                    broker, topic(self._id, messages.RESULTS), result.model_dump_json().encode()
-                )
+                if not await self._say(broker, messages.RESULTS, result.model_dump_json().encode()):
+                    break
                 if self._results[0] is result:
                     self._results.popleft()
-            if not self._gateway.changing.locked() and (report := self._report()) != said:
-                await publish(broker, topic(self._id, messages.REPORTED), report, retain=True)
+            news = not self._gateway.changing.locked() and (report := self._report()) != said
+            if news and await self._say(broker, messages.REPORTED, report, broker.retains):
                 said = report
             await tasks.wait(self._to_say, REPORT_CHECK)
+
+    async def _say(self, broker: Broker, leaf: str, payload: bytes, retain: bool = False) -> bool:
+        action = functools.partial(publish, broker, payload=payload, retain=retain)
+        return await self._attempt(broker, topic(self._id, leaf), len(payload), action)
+
+    async def _attempt(
+        self, broker: Broker, name: str, size: int, action: Callable[[str], Awaitable[None]]
+    ) -> bool:
+        """False if the broker will not have the topic. Raises KeptError if the connection ends."""
+        due, delays = self._refused.get(name) or (tasks.now(), tasks.Backoff(*REFUSED_DELAYS))
+        if tasks.now() < due or self._memory.suspects.barred(name, size, tasks.now()):
+            return False
+        try:
+            await action(name)
+        except KeptError as error:
+            await broker.until(lambda: True)  # raises if that was no refusal
+            if name not in self._refused:
+                log.warning("the office cannot reach this gateway in full", reason=str(error))
+            self._refused[name] = tasks.now() + delays.next(), delays
+            return False
+        self._refused.pop(name, None)
+        return True
 
     def _hear(self, name: str, payload: bytes, retained: bool) -> None:
         payload = payload[: messages.SIZE_LIMIT + 1]

@@ -14,6 +14,12 @@ async def publish(broker: Broker, topic: str, payload: bytes, retain: bool = Fal
     if retain and not broker.retains:
         raise KeptError("the broker does not retain messages", answered=True)
     await broker.publish(topic, payload, reasons.append, retain=retain)
-    await broker.until(lambda: bool(reasons))
+    try:
+        await broker.until(lambda: bool(reasons))
+    except KeptError as error:
+        if error.answered or not any(each.topic == topic for each in broker.hung_up_at):
+            raise
+        advice = "its access list" + (", and that it retains messages" if retain else "")
+        raise KeptError(f"{error} at {topic}; if that repeats, check {advice}") from None
     if reasons[0].is_failure:
         raise KeptError(f"the broker refused {topic}: {reasons[0]}", answered=True)

@@ -21,9 +21,12 @@ from gateway.uplinks.servers import BrokerSettings
 
 QUIET = 1.0  # seconds; nothing marks the last retained message
 LONGEST_SURVEY = 60.0
+LOOKUPS = 45  # subscriptions at once, since AWS IoT allows a connection 50
 GATEWAY_LIMIT = 100_000
 OFFLINE_GRACE = 3.0
 ANSWER_GRACE = 30.0  # for a command that starts just before it expires
+
+_RETAINED = messages.STATUS, messages.DESIRED, messages.REPORTED
 
 
 @dataclass
@@ -68,16 +71,35 @@ class Fleet:
         self.members: dict[str, Member] = {}
         self._broker = broker
         self._news = asyncio.Event()
+        self._retained: set[str] = set()
+        """The topics whose retained message has come."""
         self._results: dict[tuple[str, str | None], asyncio.Future[Result]] = {}
         broker.on_message = self._hear
 
-    async def survey(self) -> None:
-        """One topic at a time, since a broker queues only so many messages for a client."""
+    async def survey(self, named: Iterable[str] = ()) -> None:
+        """One topic at a time, since a broker queues only so many messages for a client.
+
+        RabbitMQ and AWS IoT give a wildcard no retained messages, so those that are `named` are
+        also asked for by name. If none came at all, so are those that have spoken meanwhile.
+        """
         deadline = tasks.now() + LONGEST_SURVEY
-        for leaf in (messages.STATUS, messages.DESIRED, messages.REPORTED):
+        for leaf in _RETAINED:
             await self._broker.subscribe(topic("+", leaf))
-            while await tasks.wait(self._news, QUIET) and tasks.now() < deadline:
-                self._news.clear()
+            await self._quiet(deadline)
+        ids = sorted({*named, *(() if self._retained else self.members)})
+        topics = [topic(each, leaf) for each in ids for leaf in _RETAINED]
+        unheard = [each for each in topics if each not in self._retained]
+        while unheard:
+            some, unheard = unheard[:LOOKUPS], unheard[LOOKUPS:]
+            for each in some:
+                await self._broker.subscribe(each)
+            await self._quiet(tasks.now() + LONGEST_SURVEY)
+            for each in some if unheard else ():
+                self._broker.unsubscribe(each)
+
+    async def _quiet(self, deadline: float) -> None:
+        while await tasks.wait(self._news, QUIET) and tasks.now() < deadline:
+            self._news.clear()
         await self._broker.until(lambda: True)  # raises if the quiet was a lost connection
 
     async def push(self, gateways: Sequence[str], typed: dict[str, Any], patience: float) -> None:
@@ -130,7 +152,8 @@ class Fleet:
         if gateway not in self.members and len(self.members) >= GATEWAY_LIMIT:
             return
         member = self.members.setdefault(gateway, Member(gateway))
-        if retained:
+        if retained and leaf in _RETAINED:
+            self._retained.add(name)
             self._news.set()
         with contextlib.suppress(InputError, ValidationError):
             if leaf == messages.STATUS:
