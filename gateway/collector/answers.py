@@ -51,6 +51,8 @@ class Answers:
         self._hang_ups = Counter[Step]()
         self._delays = {step: Backoff(*HUNG_UP_DELAYS) for step in Step}
         self._shut_until = dict.fromkeys(Step, -math.inf)
+        self._shunned = set[Step]()
+        """Those at which the broker hangs up, where a mere refusal would cost nothing."""
         self._reported = set[Step]()
         self._passed = set[Step]()
         self._trials: dict[Step, Trial] = {}
@@ -62,6 +64,7 @@ class Answers:
         for step, count in self._hang_ups.items():
             if count >= HANG_UPS:  # and yet it has let us in again
                 self._shut(step, "hangs up at", self._delays[step].next())
+                self._shunned.add(step)
                 self._hang_ups[step] = HANG_UPS - 1
 
     def unreachable(self) -> None:
@@ -92,7 +95,7 @@ class Answers:
 
     def send(self, subscription: Subscription, receipts: Iterable[tuple[str, Receipt]]) -> None:
         """At QoS 0, since a gateway asks again; but the first at QoS 1, to learn of a refusal."""
-        if self._hang_ups[Step.ANSWER] and not self._open(Step.ANSWER):
+        if Step.ANSWER in self._shunned and not self._open(Step.ANSWER):
             return
         for gateway, receipt in receipts:
             topic = f"gateway/{gateway}/{RECEIPT}"
@@ -113,6 +116,7 @@ class Answers:
             if reason is None and self._now() < trial.began + UNANSWERED:
                 continue
             del self._trials[step], self._hang_ups[step]
+            self._shunned.discard(step)
             if reason is not None and reason.is_failure:
                 self._shut(step, f"refuses ({reason})", REFUSED_DELAY)
                 continue

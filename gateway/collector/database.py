@@ -19,6 +19,7 @@ from gateway.uplinks.receipts.messages import Check, Span
 from gateway.uplinks.redaction import redacted
 
 SCHEMA_VERSION, SCHEMA_LOCK = schema.VERSION, schema.LOCK
+_RIGHTS = "; the role needs the grants under Rights in docs/collector.md"
 _UNSTORABLE = ("22", "23", "54")  # SQLSTATE classes: bad data, a constraint, a limit
 
 # So that a server which has vanished is noticed within a minute. The URL overrides them.
@@ -159,7 +160,8 @@ class Database:
         try:
             yield
         except psycopg.Error as error:
-            raise OutageError(f"the database: {self._words(error)}") from None
+            advice = _RIGHTS if isinstance(error, psycopg.errors.InsufficientPrivilege) else ""
+            raise OutageError(f"the database: {self._words(error)}{advice}") from None
 
 
 def _missing(check: Check, absent: list[list[int]], aside: list[int]) -> Iterator[Span]:

@@ -8,6 +8,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from gateway.collector.answers import HUNG_UP_DELAYS, REFUSED_DELAY, Answers
 from gateway.collector.copies import STUCK, Copies
+from gateway.uplinks.receipts.messages import Receipt
 from tests.collector.office import check, greeted, receipts
 from tests.collector.samples import single
 from tests.collector.wire import CONNECT, PUBACK, PUBLISH, SUBSCRIBE, Wire
@@ -165,3 +166,16 @@ def test_hang_ups_close_a_topic_for_longer_each_time_unless_the_broker_was_away(
     assert [tried(), tried(), tried()] == [True, True, False]
     first = HUNG_UP_DELAYS[0]
     assert [tried(first), tried(first), tried(first)] == [True, False, True]
+
+
+def test_no_receipt_goes_to_a_broker_that_hung_up_at_them_even_if_it_was_away_since():
+    answers, tried = Answers(lambda: 0), []
+    for number in range(4):
+        connection = Connection()
+        if number == 3:
+            answers.unreachable()
+        answers.connected()
+        answers.send(connection, [("plow-1", Receipt(ask="a"))])
+        answers.hung_up(connection)
+        tried.append(len(connection.tried))
+    assert tried == [1, 1, 0, 0]

@@ -1,6 +1,7 @@
 """What records cost, and how they go."""
 
 import json
+import re
 
 import pytest
 
@@ -13,6 +14,8 @@ from gateway.devices.registry import BUILT_IN
 from gateway.records import Event
 from tests.collector.office import store
 from tests.collector.samples import reading, single
+from tests.support.needs import ROOT
+from tests.support.postgres import PASSWORD
 from tests.support.process import until
 
 pytestmark = pytest.mark.xdist_group("postgres")
@@ -80,6 +83,16 @@ def test_streams_go_first_and_what_went_is_neither_missing_nor_a_hole(office, mo
     assert prune(office, keep="30d") == 3
     assert office.column(SEQS) == [13]
     assert office.ask(1, 15) == [(8, 8), (15, 15)]
+
+
+def test_the_manuals_grants_are_enough_to_store_answer_and_prune(office):
+    office.store()
+    grants = re.search(r"GRANT USAGE[^`]*", (ROOT / "docs" / "collector.md").read_text())[0]
+    office.query(f"CREATE ROLE collector LOGIN PASSWORD '{PASSWORD}'; {grants}")
+    office.store(reading(1), reading(1, data={}), user="collector")
+    assert office.ask(1, 2, user="collector") == [(2, 2)]
+    age(office, 2)
+    assert prune(office, user="collector", keep="1d") == 1
 
 
 def test_a_record_that_cannot_be_deleted_holds_up_only_its_own_type(office):

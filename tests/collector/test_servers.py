@@ -201,7 +201,7 @@ def test_a_missing_right_is_an_outage_and_few_rights_are_needed(office):
         f"CREATE ROLE clerk LOGIN PASSWORD '{PASSWORD}'; GRANT USAGE ON SCHEMA fleet TO clerk;"
         "GRANT SELECT ON fleet.version, fleet.records, fleet.stored, fleet.set_aside TO clerk"
     )
-    with pytest.raises(OutageError, match="permission denied"):
+    with pytest.raises(OutageError, match=r"permission denied for table stored; .* Rights"):
         office.store(single(1), user="clerk")
     office.query("GRANT INSERT ON fleet.stored, fleet.set_aside TO clerk")
     outcome = office.store(single(1), single(1, data={}), user="clerk")
