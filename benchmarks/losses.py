@@ -20,6 +20,7 @@ from gateway.spool import Spool, SpoolSettings
 from tests.support import needs
 from tests.support.postgres import PASSWORD, Postgres
 from tests.support.process import GATEWAY, Site, free_port
+from tests.support.rabbitmq import RabbitMq
 
 UPLINKS = (
     "",
@@ -35,9 +36,10 @@ Start = Callable[[], subprocess.Popen[bytes]]
 
 
 class Office:
-    def __init__(self, site: Site, postgres: Postgres) -> None:
+    def __init__(self, site: Site, postgres: Postgres, url: str | None) -> None:
         self.site, self.postgres, self.database = site, postgres, postgres.new_database()
-        self.url = f"mqtt://127.0.0.1:{(port := free_port())}"
+        port = free_port()
+        self.url = url or f"mqtt://127.0.0.1:{port}"
         self._mosquitto = needs.program("mosquitto", "mosquitto")
         (site.folder / "mosquitto.conf").write_text(
             f"user {getpass.getuser()}\nlistener {port} 127.0.0.1\nallow_anonymous true\n"
@@ -105,7 +107,8 @@ async def torment(start: Start, kills: int, longest_life: float, rng: random.Ran
 async def trial(options: argparse.Namespace, folder: Path, postgres: Postgres) -> set[str]:
     """Returns the ids that are missing."""
     with contextlib.ExitStack() as stack:
-        office = Office(stack.enter_context(contextlib.closing(Site(folder))), postgres)
+        url = stack.enter_context(RabbitMq()).url if options.rabbitmq else None
+        office = Office(stack.enter_context(contextlib.closing(Site(folder))), postgres, url)
         trucks = [
             Truck(folder / f"truck-{n}", office.url, UPLINKS[n % len(UPLINKS)], options.backlog)
             for n in range(options.daemons)
@@ -113,6 +116,8 @@ async def trial(options: argparse.Namespace, folder: Path, postgres: Postgres) -
         for truck in trucks:
             stack.callback(truck.close)
         starts = [office.start_broker, office.start_collector, *(each.start for each in trucks)]
+        if options.rabbitmq:
+            del starts[0]
         rng = random.Random(options.seed)
         await asyncio.gather(*(torment(each, options.kills, options.life, rng) for each in starts))
         calm = tasks.now()
@@ -140,6 +145,7 @@ def arguments(*words: str) -> argparse.Namespace:
     parser.add_argument("--backlog", type=int, default=10_000, help="of each daemon")
     parser.add_argument("--kills", type=int, default=25, help="of each process")
     parser.add_argument("--life", type=float, default=20, help="seconds at most between two")
+    parser.add_argument("--rabbitmq", action="store_true", help="in place of mosquitto; not killed")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--folder", type=Path, help="an empty one, to keep the logs in")
     return parser.parse_args(words)

@@ -117,7 +117,6 @@ class _ExplainedError(Exception):
 class Collector:
     def __init__(self, office: CollectingOffice) -> None:
         self._office = office
-        self._version_5 = True
         self._backoff = Backoff(*RETRY)
         self._logbook = Logbook()
         self._answers = Answers()
@@ -157,7 +156,7 @@ class Collector:
     @contextlib.contextmanager
     def _connected(self) -> Iterator[Subscription]:
         # A broker without MQTT 5 may take `$share/...` for a plain topic and deliver nothing.
-        tries = versions(self._office.broker, self._version_5)
+        tries = versions(self._office.broker)  # 5 first each time: a hang-up may have been the link
         tries = tries[:1] if self._office.collector.group else tries
         for version_5 in tries:
             with contextlib.closing(Subscription(self._office, version_5)) as subscription:
@@ -168,7 +167,6 @@ class Collector:
                         self._answers.unreachable()
                         raise
                 else:
-                    self._version_5 = version_5
                     yield subscription
                     return
 
