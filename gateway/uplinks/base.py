@@ -96,7 +96,6 @@ def judge(
 class Office(Protocol):
     answered: bool
     obstacle: str | None
-    repeats: int
 
     async def ask(self, check: "Check") -> list[tuple[int, int]]: ...
 

@@ -116,7 +116,7 @@ class Ledger:
         owed = self.progress.alarms if alarms else self.progress.history
         return owed.first - 1 if self.owes(alarms) else self.last_seq
 
-    def is_meant(self, header: Header, line: bytes, tier: Tier, periods: Periods | None) -> bool:
+    def _is_meant(self, header: Header, line: bytes, tier: Tier, periods: Periods | None) -> bool:
         """Whether a record passes the filters, and with `periods` the thinning."""
         if not self._transport.wants(header, line):
             return False
@@ -153,6 +153,11 @@ class Ledger:
             if (header := Header.of(line)).seq in wanted:
                 found.append(Parcel(header, line))
         return found
+
+    async def first_waiting(self) -> int:
+        """The seq of the first record that was set aside for a retry."""
+        lines = await self._writer.call(self._spool.outbox.waiting, self.progress.key, 0, 1)
+        return Header.of(lines[0]).seq if lines else ENDLESS
 
     async def count(self, first: int, last: int) -> int:
         """How many records of a span are still in the spool."""
@@ -300,7 +305,7 @@ class Ledger:
 
     def _add(self, batch: Batch, line: bytes, tier: Tier) -> None:
         header = Header.of(line)
-        if self.is_meant(header, line, tier, batch.periods):
+        if self._is_meant(header, line, tier, batch.periods):
             batch.parcels.append(Parcel(header, line))
             batch.size += len(line)
 

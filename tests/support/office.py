@@ -46,7 +46,7 @@ class Collector:
     """Answers from the records that reached an office."""
 
     def __init__(self, office):
-        self.answered, self.obstacle, self.repeats = False, None, 0
+        self.answered, self.obstacle = False, None
         self._office = office
 
     async def ask(self, check):

@@ -211,3 +211,66 @@ async def test_receipts_can_be_switched_off(bench, collecting):
     async with bench.device(ROAD, uplinks(uplink("receipts: false"))):
         await asyncio.sleep(60)
         assert (await report(bench), collecting.checks) == (None, [])
+
+
+async def lose_some(bench, office, block, seconds=20):
+    office.loses = lose(1)
+    async with bench.run(TRUCK + uplinks(block)):
+        truck(bench)
+        await asyncio.sleep(seconds)
+        seqs = await quiet(bench)
+    office.loses, office.collecting = lose(0), True
+    return seqs
+
+
+async def test_a_renamed_uplink_takes_over_what_is_unconfirmed(bench, office):
+    seqs = await lose_some(bench, office, uplink("breath_tests: true", name="old"))
+    async with bench.run(TRUCK + uplinks(uplink("breath_tests: true"))):
+        await asyncio.sleep(40)
+    assert set(seqs) <= set(office.seqs)
+
+
+async def test_what_an_earlier_filter_held_back_is_not_sent_later(bench, office):
+    await lose_some(bench, office, uplink("every: 1s"))
+    async with bench.run(TRUCK + uplinks(uplink("breath_tests: true"))):
+        await asyncio.sleep(40)
+    kinds = Counter(record["type"] for record in office.records)
+    assert (len(bench.records("vbs.event")) > 0, kinds["vbs.event"]) == (True, 0)
+    assert 15 < kinds["md30.reading"] < 25
+
+
+async def test_a_loss_that_a_new_filter_holds_back_is_told_as_one(bench, office):
+    await lose_some(bench, office, uplink())
+    async with bench.run(TRUCK + uplinks(uplink("exclude_types: md30.reading"))):
+        await asyncio.sleep(70)
+    readings = [record.seq for record in bench.records("md30.reading")]
+    assert "md30.reading" not in office.types()
+    assert (readings[0], readings[-1]) in [check.gone for check in office.checks]
+
+
+async def test_the_office_has_not_got_everything_while_a_topic_is_refused(bench, collecting):
+    collecting.objection = lambda r: Verdict.FORBIDDEN if r["type"] == "md30.identity" else None
+    async with bench.device("driver: md30, interval: 1s", uplinks()):
+        bench.simulate(Md30Simulator)
+        await asyncio.sleep(100)
+        first = bench.records("md30.identity")[0].seq
+        assert (
+            (await report(bench))["confirmed_seq"] == collecting.checks[-1].confirmed == first - 1
+        )
+
+
+async def test_a_topic_that_never_gets_through_holds_up_no_other(bench, office):
+    await lose_some(bench, office, uplink(), seconds=60)
+    office.loses = lambda records: records[0]["type"] == "md30.reading"
+    async with bench.run(TRUCK + uplinks()):
+        await asyncio.sleep(30)
+    others = bench.records("gateway.position", "sunguide.*")
+    assert {record.seq for record in others} <= set(office.seqs)
+
+
+async def test_a_broker_that_goes_on_losing_half_is_overcome_within_a_minute(bench, office):
+    seqs = await lose_some(bench, office, uplink("breath_tests: true"), seconds=200)
+    office.loses = lose(0.5)
+    async with bench.run(TRUCK + uplinks(uplink("breath_tests: true"))):
+        await asyncio.sleep(60)
+    assert len(set(seqs) - set(office.seqs)) == 0

@@ -5,7 +5,7 @@ it was meant to go, it is *lost* until the office has it. Only spans are saved, 
 the lost ones are unchecked again.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from gateway.spool.blocks import Tier
@@ -18,17 +18,30 @@ LANES = True, False  # alarms, then all the rest
 
 class Lost(NamedTuple):
     spool: str
+    topic: tuple[str, str]
     tries: int
     due: float
     """When it may go again."""
 
 
 class Books:
-    def __init__(self, owed: Progress, saved: Mapping[str, Any] | None, last_seq: int) -> None:
-        """With nothing saved, what the broker has taken so far is taken on trust."""
-        same_office = saved is not None and saved["unchecked"]["destination"] == owed.destination
-        self.answered: bool = bool(saved and same_office and saved["answered"])
-        self.unchecked = Progress.restored(saved["unchecked"] if saved else owed.saved())
+    def __init__(self, owed: Progress, saved: Sequence[Mapping[str, Any]], last_seq: int) -> None:
+        """`saved` are its own books, or those of the uplinks whose place it has taken.
+
+        With none, what the broker has taken so far is taken on trust.
+        """
+        same_office = (
+            each for each in saved if each["unchecked"]["destination"] == owed.destination
+        )
+        self.answered = any(each["answered"] for each in same_office)
+        self.gone: Span | None = None
+        """Encloses the lost records that cannot go again, until the office has been told."""
+        for each in saved:
+            if each["gone"]:
+                self.give_up(*each["gone"])
+        formers = [Progress.restored(each["unchecked"]) for each in saved]
+        self.unchecked = Progress.inherited("", formers or [owed])
+        self.unchecked.key, self.unchecked.former_keys = owed.key, []
         self.unchecked.destination = owed.destination
         self.unchecked.owe_all_after(last_seq)
         for tier, first, last in owed.by_tier():  # a release without receipts may have run since
@@ -37,7 +50,15 @@ class Books:
         """For each lane, by seq, in the order in which they are to go again."""
 
     def saved(self) -> dict[str, Any]:
-        return {"answered": self.answered, "unchecked": self._unconfirmed().saved()}
+        return {
+            "answered": self.answered,
+            "unchecked": self._unconfirmed().saved(),
+            "gone": self.gone and list(self.gone),
+        }
+
+    def give_up(self, first: int, last: int) -> None:
+        ends = first, last, *(self.gone or ())
+        self.gone = min(ends), max(ends)
 
     def lane(self, alarms: bool) -> Spans:
         return self.unchecked.alarms if alarms else self.unchecked.history

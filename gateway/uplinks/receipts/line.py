@@ -50,8 +50,6 @@ class Line:
         """Whether an office has ever answered."""
         self.obstacle: str | None = None
         """Why no question can be asked, if that is known."""
-        self.repeats = 0
-        """How often a question had to be asked again."""
         self._count = count
         self._check_topic, self._receipt_topic = (
             f"gateway/{gateway}/{x}" for x in (CHECK, RECEIPT)
@@ -114,7 +112,6 @@ class Line:
                 await tasks.wait(self._news, next(delays))
             if self._answer is not None:
                 return self._answer
-            self.repeats += 1
             if self._greeted:
                 self._greeted, delays = False, self._delays()
 
